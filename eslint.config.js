@@ -1,0 +1,44 @@
+import js from "@eslint/js";
+import { defineConfig } from "eslint/config";
+import globals from "globals";
+import typescript from "typescript-eslint";
+
+/** Imports point down this list, never up. */
+const layers = [
+  ["cli"],
+  ["models"],
+  ["trainer"],
+  ["strategies", "accelerators"],
+  ["quantization"],
+  ["distributed"],
+  ["graph"],
+  ["precision"],
+  ["nn", "optim", "data", "io"],
+  ["backend"],
+  ["support"],
+];
+
+const forbid = (files, regex, message) => ({
+  files,
+  rules: { "no-restricted-imports": ["error", { patterns: [{ regex, message }] }] },
+});
+
+const layerRules = layers.slice(1).map((folders, index) =>
+  forbid(
+    folders.map((folder) => `src/${folder}/**`),
+    `^(\\.\\./)+(${layers
+      .slice(0, index + 1)
+      .flat()
+      .join("|")})/|^trencadis`,
+    "Imports point down the layer list in eslint.config.js.",
+  ),
+);
+
+export default defineConfig(
+  { ignores: ["dist", "build", "runs"] },
+  js.configs.recommended,
+  typescript.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  ...layerRules,
+  forbid(["callbacks/**", "examples/**"], "/src/(?!index\\.js$)", "Callbacks and examples use the public API only."),
+);

@@ -1,0 +1,14 @@
+import type * as tf from "@tensorflow/tfjs";
+
+/** What a checkpoint can hold. Numbers may be NaN or infinite. */
+export type StateValue = null | boolean | number | string | tf.Tensor | Float32Array | StateValue[] | State;
+
+export interface State {
+  [key: string]: StateValue;
+}
+
+/** Tensors in a state are borrowed in both directions: whoever receives one copies it and never disposes it. */
+export interface Stateful {
+  stateDict(): State;
+  loadStateDict(state: State): void;
+}

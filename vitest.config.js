@@ -1,0 +1,14 @@
+import { fileURLToPath } from "node:url";
+import { defineConfig } from "vitest/config";
+
+const source = (path) => fileURLToPath(new URL(path, import.meta.url));
+
+export default defineConfig({
+  resolve: {
+    alias: [
+      { find: /^trencadis$/, replacement: source("src/index.ts") },
+      { find: /^trencadis\/callbacks$/, replacement: source("callbacks/index.ts") },
+    ],
+  },
+  test: { include: ["test/**/*.test.{js,ts}"], testTimeout: 120_000, hookTimeout: 120_000, maxWorkers: 2 },
+});
