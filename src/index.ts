@@ -1,2 +1,1 @@
-export { UsageError } from "./support/errors.js";
-export type { State, Stateful, StateValue } from "./support/state.js";
+export * from "./api.js";

@@ -1,0 +1,2 @@
+export { UsageError } from "./support/errors.js";
+export type { State, Stateful, StateValue } from "./support/state.js";
