@@ -1,0 +1,7 @@
+export type { Batch } from "./collate.js";
+export { DataLoader } from "./data-loader.js";
+export { type Batches, type DataContext, DataModule, type DataStage } from "./data-module.js";
+export type { BatchDataset, Dataset, IndexedDataset, StreamDataset } from "./datasets.js";
+export { MNISTData } from "./mnist-data.js";
+export { TextData } from "./text-data.js";
+export { ByteTokenizer, type Tokenizer } from "./tokenizer.js";
