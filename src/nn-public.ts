@@ -1,0 +1,2 @@
+// The public `nn` namespace. It sits above the layer list because it gathers modules from several layers.
+export * from "./nn/index.js";

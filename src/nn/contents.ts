@@ -1,0 +1,77 @@
+import * as tf from "@tensorflow/tfjs";
+import type { Module } from "./module.js";
+import { joinPath, recordPath } from "./names.js";
+import { followMode, stockWeights } from "./stock-layers.js";
+import { isParameter } from "./variables.js";
+
+/** Everything reachable through a module's fields, each under the first path that leads to it. */
+export interface Contents {
+  modules: Map<string, Module>;
+  /** Stock layers, and stock models as well as the layers inside them. */
+  layers: Map<string, tf.layers.Layer>;
+  parameters: Map<string, tf.Variable>;
+  buffers: Map<string, tf.Variable>;
+  /** Later paths to a tied variable, each with its first path. */
+  aliases: Map<string, string>;
+  /** Every field that holds a module; a shared module has several. */
+  holders: Map<Module, { holder: object; key: string }[]>;
+}
+
+function isCollection(value: object): boolean {
+  // An array of numbers or strings may be a whole corpus, and holds no weights.
+  if (Array.isArray(value)) return typeof value[0] !== "number" && typeof value[0] !== "string";
+  return Object.getPrototypeOf(value) === Object.prototype;
+}
+
+export function contentsOf(root: Module, isModule: (value: unknown) => value is Module): Contents {
+  const found: Contents = {
+    modules: new Map(),
+    layers: new Map(),
+    parameters: new Map(),
+    buffers: new Map(),
+    aliases: new Map(),
+    holders: new Map(),
+  };
+  const firstPaths = new Map<object, string>();
+
+  function addVariable(variable: tf.Variable, path: string, isBuffer: boolean): void {
+    const first = firstPaths.get(variable);
+    if (first !== undefined) return void found.aliases.set(path, first);
+    firstPaths.set(variable, path);
+    recordPath(variable, path);
+    (isBuffer ? found.buffers : found.parameters).set(path, variable);
+  }
+
+  function addLayer(layer: tf.layers.Layer, path: string, modelIsTrainable: boolean): void {
+    if (firstPaths.has(layer)) return;
+    firstPaths.set(layer, path);
+    found.layers.set(path, layer);
+    if (layer instanceof tf.LayersModel) {
+      layer.layers.forEach((inner, i) => addLayer(inner, `${path}.layers.${i}`, modelIsTrainable && layer.trainable));
+      return;
+    }
+    for (const { name, variable, isBuffer } of stockWeights(layer, modelIsTrainable)) {
+      addVariable(variable, `${path}.${name}`, isBuffer);
+    }
+  }
+
+  function visit(value: unknown, path: string, owner: Module): void {
+    if (typeof value !== "object" || value === null) return;
+    if (value instanceof tf.Variable) return addVariable(value, path, !isParameter(value));
+    if (firstPaths.has(value)) return;
+    if (value instanceof tf.layers.Layer) {
+      followMode(value, owner);
+      return addLayer(value, path, true);
+    }
+    if (isModule(value)) found.modules.set(path, (owner = value));
+    else if (!isCollection(value)) return;
+    firstPaths.set(value, path);
+    for (const [key, field] of Object.entries(value)) {
+      if (isModule(field)) found.holders.set(field, [...(found.holders.get(field) ?? []), { holder: value, key }]);
+      visit(field, joinPath(path, key), owner);
+    }
+  }
+
+  visit(root, "", root);
+  return found;
+}

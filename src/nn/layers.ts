@@ -1,0 +1,172 @@
+import * as tf from "@tensorflow/tfjs";
+import { z } from "zod";
+import { fused } from "../backend/index.js";
+import { UsageError } from "../support/errors.js";
+import { parseOptions } from "../support/options.js";
+import { Module } from "./module.js";
+import { constantParameter, normalParameter, uniformParameter } from "./variables.js";
+
+const variableSchema = z.custom<tf.Variable>((value) => value instanceof tf.Variable, "expected a tf.Variable");
+const linearOptions = z.strictObject({
+  weight: variableSchema.optional(),
+  bias: z.union([z.boolean(), variableSchema]).nullish(),
+});
+const embeddingOptions = z.strictObject({ weight: variableSchema.optional() });
+const normOptions = (eps: number) => z.strictObject({ eps: z.number().nonnegative().default(eps) });
+const rmsNormOptions = normOptions(1e-6);
+const layerNormOptions = normOptions(1e-5);
+const geluOptions = z.strictObject({ approximate: z.enum(["none", "tanh"]).default("none") });
+
+function checkSizes(owner: string, sizes: Record<string, number>): void {
+  for (const [name, size] of Object.entries(sizes)) {
+    if (!Number.isInteger(size) || size < 1) {
+      throw new UsageError(`${owner}: ${name} must be a positive whole number, not ${JSON.stringify(size)}.`);
+    }
+  }
+}
+
+function checkShape(what: string, variable: tf.Variable | undefined, shape: number[]): void {
+  if (variable === undefined || tf.util.arraysEqual(variable.shape, shape)) return;
+  throw new UsageError(`${what} must have the shape [${shape}], not [${variable.shape}].`);
+}
+
+function checkFeatures(layer: Module, x: tf.Tensor, features: number): void {
+  if (x.shape.at(-1) === features) return;
+  throw new UsageError(
+    `${layer.constructor.name} expects ${features} features on the last axis, but its input has the shape [${x.shape}].`,
+  );
+}
+
+export interface LinearOptions {
+  /** An existing `[out, in]` variable to share instead of making one. */
+  weight?: tf.Variable;
+  /** Whether to add a bias, or an existing one. The default is true, unless `weight` is given. */
+  bias?: boolean | tf.Variable | null;
+}
+
+/** `y = x Wᵀ + b` over the last axis. Both start uniform in ±1/√inFeatures. */
+export class Linear extends Module {
+  weight: tf.Variable;
+  bias?: tf.Variable;
+
+  constructor(
+    readonly inFeatures: number,
+    readonly outFeatures: number,
+    options?: LinearOptions,
+  ) {
+    super();
+    checkSizes("Linear", { inFeatures, outFeatures });
+    const { weight, bias = weight === undefined } = parseOptions("Linear", linearOptions, options);
+    const bound = 1 / Math.sqrt(inFeatures);
+    checkShape("Linear: weight", weight, [outFeatures, inFeatures]);
+    if (bias instanceof tf.Variable) checkShape("Linear: bias", bias, [outFeatures]);
+    this.weight = weight ?? uniformParameter([outFeatures, inFeatures], bound);
+    this.bias = bias === true ? uniformParameter([outFeatures], bound) : bias || undefined;
+  }
+
+  forward(x: tf.Tensor): tf.Tensor {
+    checkFeatures(this, x, this.inFeatures);
+    return fused.linear(x, this.weight, this.bias);
+  }
+}
+
+/** Looks up a row of `weight` for each int32 id. Rows start standard normal. */
+export class Embedding extends Module {
+  weight: tf.Variable;
+
+  constructor(
+    readonly numEmbeddings: number,
+    readonly embeddingDim: number,
+    options?: { weight?: tf.Variable },
+  ) {
+    super();
+    checkSizes("Embedding", { numEmbeddings, embeddingDim });
+    const { weight } = parseOptions("Embedding", embeddingOptions, options);
+    checkShape("Embedding: weight", weight, [numEmbeddings, embeddingDim]);
+    this.weight = weight ?? normalParameter([numEmbeddings, embeddingDim], 1);
+  }
+
+  forward(ids: tf.Tensor): tf.Tensor {
+    if (ids.dtype !== "int32") {
+      throw new UsageError(`Embedding needs int32 ids, not ${ids.dtype}. Convert them with tf.cast(ids, "int32").`);
+    }
+    return fused.embedding(this.weight, ids);
+  }
+}
+
+/** Divides the last axis by its root mean square, then scales it. */
+export class RMSNorm extends Module {
+  weight: tf.Variable;
+  readonly eps: number;
+
+  constructor(features: number, options?: { eps?: number }) {
+    super();
+    checkSizes("RMSNorm", { features });
+    this.eps = parseOptions("RMSNorm", rmsNormOptions, options).eps;
+    this.weight = constantParameter([features], 1);
+  }
+
+  forward(x: tf.Tensor): tf.Tensor {
+    checkFeatures(this, x, this.weight.size);
+    return fused.rmsNorm(x, this.weight, this.eps);
+  }
+}
+
+/** Gives the last axis zero mean and unit variance, then scales and shifts it. */
+export class LayerNorm extends Module {
+  weight: tf.Variable;
+  bias: tf.Variable;
+  readonly eps: number;
+
+  constructor(features: number, options?: { eps?: number }) {
+    super();
+    checkSizes("LayerNorm", { features });
+    this.eps = parseOptions("LayerNorm", layerNormOptions, options).eps;
+    this.weight = constantParameter([features], 1);
+    this.bias = constantParameter([features], 0);
+  }
+
+  forward(x: tf.Tensor): tf.Tensor {
+    checkFeatures(this, x, this.weight.size);
+    return fused.layerNorm(x, this.weight, this.bias, this.eps);
+  }
+}
+
+/** While training, zeroes each value with probability `p` and scales the rest by 1 / (1 - p). */
+export class Dropout extends Module {
+  constructor(readonly p = 0.5) {
+    super();
+    if (!(p >= 0 && p < 1))
+      throw new UsageError(`Dropout: p must be at least 0 and below 1, not ${JSON.stringify(p)}.`);
+  }
+
+  forward(x: tf.Tensor): tf.Tensor {
+    return this.training && this.p > 0 ? tf.dropout(x, this.p) : tf.clone(x);
+  }
+}
+
+export class ReLU extends Module {
+  forward(x: tf.Tensor): tf.Tensor {
+    return tf.relu(x);
+  }
+}
+
+export class GELU extends Module {
+  readonly approximate: "none" | "tanh";
+
+  constructor(options?: { approximate?: "none" | "tanh" }) {
+    super();
+    this.approximate = parseOptions("GELU", geluOptions, options).approximate;
+  }
+
+  forward(x: tf.Tensor): tf.Tensor {
+    return fused.gelu(x, { approximate: this.approximate });
+  }
+}
+
+/** Joins every axis after the first. */
+export class Flatten extends Module {
+  forward(x: tf.Tensor): tf.Tensor {
+    return tf.reshape(x, [x.shape[0], tf.util.sizeFromShape(x.shape.slice(1))]);
+  }
+}

@@ -1,0 +1,65 @@
+import * as tf from "@tensorflow/tfjs";
+import { UsageError } from "../support/errors.js";
+import type { Contents } from "./contents.js";
+import { isWithin, listNames } from "./names.js";
+import { awaitsBuild, loadWhenBuilt } from "./stock-layers.js";
+import { assignCopy, describeMismatch } from "./variables.js";
+
+export interface LoadResult {
+  missingKeys: string[];
+  unexpectedKeys: string[];
+}
+
+function haveSameValues(a: tf.Tensor, b: tf.Tensor): boolean {
+  const [left, right] = [a.dataSync(), b.dataSync()];
+  return left.length === right.length && left.every((value: number, i: number) => Object.is(value, right[i]));
+}
+
+/** Checks the whole state before it changes anything, so that a refused load leaves the module as it was. */
+export function loadState(
+  owner: string,
+  contents: Contents,
+  state: Record<string, tf.Tensor>,
+  strict: boolean,
+): LoadResult {
+  const variables = new Map([...contents.parameters, ...contents.buffers]);
+  const unbuilt = [...contents.layers]
+    .filter(([, layer]) => awaitsBuild(layer) && !(layer instanceof tf.LayersModel))
+    .map(([path, layer]) => ({ path, layer, weights: [] as [string, tf.Tensor][] }));
+  const values = new Map<string, tf.Tensor>();
+  const unexpectedKeys: string[] = [];
+  const faults: string[] = [];
+
+  for (const [key, value] of Object.entries(state)) {
+    const name = contents.aliases.get(key) ?? key;
+    const variable = variables.get(name);
+    if (variable === undefined) {
+      const target = unbuilt.find(({ path }) => isWithin(key, path));
+      if (target === undefined) unexpectedKeys.push(key);
+      else target.weights.push([key.slice(target.path.length + 1), value]);
+      continue;
+    }
+    const mismatch = describeMismatch(key, variable, value);
+    const twin = values.get(name);
+    if (mismatch !== undefined) faults.push(mismatch);
+    else if (twin !== undefined && !haveSameValues(twin, value)) {
+      faults.push(`"${name}" is tied here, but the saved state has different values under its names`);
+    }
+    values.set(name, value);
+  }
+
+  const missingKeys = [...variables.keys()].filter((name) => !values.has(name));
+  const problems = faults.length > 0 ? [listNames(faults, 3)] : [];
+  if (strict && missingKeys.length > 0) problems.push(`the saved state lacks ${listNames(missingKeys)}`);
+  if (strict && unexpectedKeys.length > 0) problems.push(`the model has no ${listNames(unexpectedKeys)}`);
+  if (problems.length > 0) {
+    const partial = faults.length === 0 ? ", or pass { strict: false } to load the part that matches" : "";
+    throw new UsageError(
+      `These weights do not fit ${owner}: ${problems.join("; ")}. Build the model as it was when they were saved${partial}.`,
+    );
+  }
+
+  for (const [name, value] of values) assignCopy(variables.get(name) as tf.Variable, value);
+  for (const { path, layer, weights } of unbuilt) if (weights.length > 0) loadWhenBuilt(layer, path, weights);
+  return { missingKeys, unexpectedKeys };
+}

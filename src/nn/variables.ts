@@ -1,0 +1,51 @@
+import * as tf from "@tensorflow/tfjs";
+import { storageOf, tensorBytes, tensorFromBytes, toStorage } from "../backend/index.js";
+
+const everTrainable = new WeakSet<tf.Variable>();
+
+/** A frozen parameter is still a parameter; a variable that was never trainable is a buffer. */
+export function isParameter(variable: tf.Variable): boolean {
+  if (variable.trainable) everTrainable.add(variable);
+  return everTrainable.has(variable);
+}
+
+function parameter(shape: number[], next: () => number): tf.Variable {
+  const values = new Float32Array(tf.util.sizeFromShape(shape));
+  for (let i = 0; i < values.length; i++) values[i] = next();
+  const variable = tf.tidy(() => tf.variable(tf.tensor(values, shape)));
+  everTrainable.add(variable);
+  return variable;
+}
+
+export const constantParameter = (shape: number[], value: number): tf.Variable => parameter(shape, () => value);
+
+export const uniformParameter = (shape: number[], bound: number): tf.Variable =>
+  parameter(shape, () => (2 * Math.random() - 1) * bound);
+
+export const normalParameter = (shape: number[], deviation: number): tf.Variable =>
+  parameter(
+    shape,
+    () => deviation * Math.sqrt(-2 * Math.log(1 - Math.random())) * Math.cos(2 * Math.PI * Math.random()),
+  );
+
+/** A copy with memory of its own. `tf.clone` shares memory, which optimizers then update in place. */
+export function copyOf(tensor: tf.Tensor): tf.Tensor {
+  const format = tensor.dtype === "int32" || tensor.dtype === "bool" ? tensor.dtype : storageOf(tensor);
+  return tensorFromBytes(tensorBytes(tensor).slice(), tensor.shape, format);
+}
+
+/** Overwrites a variable with a copy of `value`, in the storage that the variable already has. */
+export function assignCopy(variable: tf.Variable, value: tf.Tensor): void {
+  tf.tidy(() => {
+    const copy = copyOf(value);
+    const converts = variable.dtype === "float32" && storageOf(copy) !== storageOf(variable);
+    variable.assign(converts ? toStorage(copy, storageOf(variable)) : copy);
+  });
+}
+
+/** Why `value` cannot be loaded into `variable`, if it cannot. */
+export function describeMismatch(name: string, variable: tf.Tensor, value: unknown): string | undefined {
+  if (!(value instanceof tf.Tensor)) return `"${name}" is not a tensor`;
+  if (value.dtype === variable.dtype && tf.util.arraysEqual(value.shape, variable.shape)) return undefined;
+  return `"${name}" is ${value.dtype} [${value.shape}] in the saved state but ${variable.dtype} [${variable.shape}] here`;
+}

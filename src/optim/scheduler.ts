@@ -1,0 +1,63 @@
+import { UsageError } from "../support/errors.js";
+import type { State, Stateful } from "../support/state.js";
+import { Optimizer } from "./optimizer.js";
+import { checkStateHeader, stateHeader } from "./saved-state.js";
+
+export type Interval = "step" | "epoch";
+
+const schedulersOf = new WeakMap<Optimizer, Scheduler[]>();
+
+/**
+ * Sets an optimizer's rates as a function of their initial values and of progress. Several schedulers on one optimizer
+ * compose, in the order in which they were made. A subclass ends its constructor with `this.apply()`.
+ */
+export abstract class Scheduler implements Stateful {
+  /** The logged metric that `step` needs, if it needs one. */
+  readonly monitor?: string;
+  /** How many times `step` has been called. */
+  protected steps = 0;
+
+  protected constructor(
+    readonly optimizer: Optimizer,
+    /** Whether the Trainer calls `step` after each optimizer step or after each epoch. */
+    readonly interval: Interval,
+  ) {
+    if (!(optimizer instanceof Optimizer)) {
+      throw new UsageError(
+        `${new.target.name} takes a Trencadis optimizer first. Wrap a stock one with optim.fromTfjs(optimizer, parameters).`,
+      );
+    }
+    schedulersOf.set(optimizer, [...(schedulersOf.get(optimizer) ?? []), this]);
+  }
+
+  /** The rate to use now, for a group whose rate would otherwise be `base`. */
+  protected abstract rate(base: number): number;
+
+  protected apply(): void {
+    const schedulers = schedulersOf.get(this.optimizer) ?? [];
+    for (const group of this.optimizer.paramGroups) {
+      group.lr = schedulers.reduce((rate, scheduler) => scheduler.rate(rate), group.initialLr);
+    }
+  }
+
+  /** Call after the optimizer's step. `metric` is the value of `monitor`. */
+  step(metric?: number): void;
+  step(): void {
+    this.steps++;
+    this.apply();
+  }
+
+  /** Tells a schedule whose length was left open how many times `step` will be called. Others have no use for it. */
+  setTotalSteps(total: number): void;
+  setTotalSteps(): void {}
+
+  stateDict(): State {
+    return { ...stateHeader(this.constructor.name), steps: this.steps };
+  }
+
+  loadStateDict(state: State): void {
+    checkStateHeader(this.constructor.name, state);
+    this.steps = state.steps as number;
+    this.apply();
+  }
+}
