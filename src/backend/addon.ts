@@ -1,0 +1,101 @@
+/** The C++ addon's functions. Each checks its arguments and throws rather than crash; see src/native/ops. */
+
+/** Names a native buffer. 0 stands for an absent one. */
+export type Handle = number;
+
+/** In the order of `Type` in src/native/core/types.h. */
+export const TYPE_CODES = {
+  float32: 0,
+  bfloat16: 1,
+  float16: 2,
+  float8_e4m3: 3,
+  float8_e5m2: 4,
+  float8_e8m0: 5,
+  int32: 6,
+  bool: 7,
+} as const;
+
+export type ElementType = keyof typeof TYPE_CODES;
+
+export interface PathInfo {
+  name: string;
+  /** Why this machine cannot run it; empty if it can. */
+  obstacle: string;
+}
+
+/** Batch, input height, width, channels, output height, width, channels, then pairs: window, stride, dilation, pad. */
+export type Window = number[];
+
+export interface Addon {
+  paths(): PathInfo[];
+  /** False if the path fails to reproduce a known product, in which case the earlier one stays. */
+  selectPath(name: string): boolean;
+  setThreads(count: number): void;
+  /** The names of the operations of a family, in the order of their codes. */
+  operations(family: "unary" | "binary" | "reduce"): string[];
+
+  setMemoryLimit(bytes: number): void;
+  allocate(type: number, count: number): Handle;
+  release(buffer: Handle): void;
+  write(buffer: Handle, bytes: ArrayBufferView): void;
+  read(buffer: Handle, bytes: ArrayBufferView): void;
+  /** InUse, MaxInUse, MaxAllocSize, NumAllocs, NumFrees, TotalSystemAllocs, TotalSystemFrees, Limit. */
+  memoryCounters(): number[];
+  resetMemoryCounters(accumulated: boolean): void;
+
+  convert(x: Handle, y: Handle): void;
+  fill(y: Handle, value: number): void;
+  unary(op: number, x: Handle, y: Handle, first: number, second: number): void;
+  binary(op: number, y: Handle, shape: number[], a: Handle, aStrides: number[], b: Handle, bStrides: number[]): void;
+  select(y: Handle, shape: number[], ...conditionThenElse: (Handle | number[])[]): void;
+  scaleShift(y: Handle, shape: number[], ...xMeanFactorOffset: (Handle | number[])[]): void;
+  reduce(op: number, x: Handle, y: Handle, outer: number, length: number, inner: number, scale: number): void;
+  argExtreme(x: Handle, y: Handle, rows: number, length: number, largest: boolean): void;
+  sumOfSquares(x: Handle): number;
+
+  copy(shape: number[], x: Handle, xStart: number, xStrides: number[], y: Handle, yStart: number, yStrides: number[]): void;
+  gather(x: Handle, indices: Handle, y: Handle, outer: number, length: number, inner: number): void;
+  scatterAdd(x: Handle, indices: Handle, y: Handle, outer: number, length: number, inner: number): void;
+
+  matMul(
+    a: Handle,
+    b: Handle,
+    y: Handle,
+    mnk: number[],
+    transposeA: boolean,
+    transposeB: boolean,
+    aBatches: number[],
+    bBatches: number[],
+    precision: number,
+    activation: number,
+    bias: Handle,
+    scale: number,
+    rowScales: Handle,
+    columnScales: Handle,
+  ): void;
+  convolve(window: Window, x: Handle, filter: Handle, y: Handle, precision: number, activation: number, bias: Handle): void;
+  convolveInputGradient(window: Window, dx: Handle, flippedFilter: Handle, dy: Handle, precision: number): void;
+  convolveFilterGradient(window: Window, x: Handle, dFilter: Handle, dy: Handle, precision: number): void;
+  depthwise(window: Window, x: Handle, filter: Handle, y: Handle): void;
+  depthwiseInputGradient(window: Window, dx: Handle, filter: Handle, dy: Handle): void;
+  depthwiseFilterGradient(window: Window, x: Handle, dFilter: Handle, dy: Handle): void;
+  pool(window: Window, x: Handle, y: Handle, average: boolean): void;
+  poolGradient(window: Window, x: Handle, dy: Handle, dx: Handle, average: boolean): void;
+
+  /** `sizes` is batch, queries, keys, heads, key heads, width. */
+  attention(sizes: number[], causal: boolean, precision: number, q: Handle, k: Handle, v: Handle, y: Handle): void;
+  attentionGradient(sizes: number[], causal: boolean, precision: number, ...qKVDyDqDkDv: Handle[]): void;
+  normalize(x: Handle, weight: Handle, centered: boolean, eps: number, bias: Handle, y: Handle): void;
+  normalizeGradient(x: Handle, weight: Handle, centered: boolean, eps: number, dy: Handle, dx: Handle, dWeight: Handle): void;
+  rotary(x: Handle, cos: Handle, sin: Handle, y: Handle, shape: number[], inverse: boolean): void;
+  swiGluGradient(gate: Handle, up: Handle, dy: Handle, dGate: Handle, dUp: Handle): void;
+  softmax(x: Handle, y: Handle, width: number): void;
+  crossEntropy(logits: Handle, labels: Handle, classes: number, ignoreIndex: number): number;
+  crossEntropyGradient(logits: Handle, labels: Handle, classes: number, ignoreIndex: number, dy: number, dx: Handle): void;
+  adam(parameter: Handle, firstMoment: Handle, secondMoment: Handle, gradient: Handle, ...factors: number[]): void;
+
+  /** `grid` is the matrix's rows and columns, then a block's. A negative seed rounds to nearest. Returns amax. */
+  quantize(grid: number[], x: Handle, scales: Handle, y: Handle, scale: number, max: number, seed: number, flushTiny: boolean): number;
+  dequantize(grid: number[], x: Handle, scales: Handle, y: Handle): void;
+  blockAmax(grid: number[], x: Handle, amax: Handle): void;
+}

@@ -1,0 +1,108 @@
+/** Backpropagation that frees the tape node by node. The stock one holds everything until the pass ends. */
+import * as tf from "@tensorflow/tfjs";
+import { isRecordingGradients, recordOn, wrapDifferentiator, type Gradients, type TapeNode } from "./engine-hook.js";
+import { precisionPolicy } from "./kernel-precision.js";
+import { storageOf, toStorage } from "./storage.js";
+
+export function releaseTape(tape: TapeNode[]): void {
+  for (const node of tape) tf.dispose(node.saved);
+}
+
+/** The ids of the tensors that depend on `xs`. Integers and booleans carry no gradient. */
+function dependents(tape: TapeNode[], xs: tf.Tensor[]): Set<number> {
+  const ids = new Set(xs.map((x) => x.id));
+  for (const { inputs, outputs } of tape) {
+    if (!Object.values(inputs).some((input) => input && ids.has(input.id))) continue;
+    for (const output of outputs) if (output.dtype === "float32" || output.dtype === "complex64") ids.add(output.id);
+  }
+  return ids;
+}
+
+function checkGradient(node: TapeNode, key: string, input: tf.Tensor, dx: tf.Tensor): void {
+  if (dx.dtype === "float32" && tf.util.arraysEqual(dx.shape, input.shape)) return;
+  throw new Error(
+    `Error in gradient for op ${node.kernelName}: the gradient of input '${key}' is ${dx.dtype} [${dx.shape}], ` +
+      `but the input needs float32 [${input.shape}].`,
+  );
+}
+
+/** Two 16-bit gradients of one tensor add up to a 16-bit one. */
+const followInputs = () => undefined;
+
+function propagate(node: TapeNode, wanted: Set<number>, totals: Map<number, tf.Tensor>): void {
+  const dys = node.outputs.map((output) => totals.get(output.id));
+  const inputs = Object.entries(node.inputs).filter(([, input]) => input && wanted.has(input.id));
+  if (inputs.length === 0 || dys.every((dy) => !dy)) return;
+  if (!node.gradient) throw new Error(`Cannot compute gradient: gradient function not found for ${node.kernelName}.`);
+  const thunks = node.gradient(dys);
+  for (const [key, input] of inputs as [string, tf.Tensor][]) {
+    if (!(key in thunks)) {
+      throw new Error(`Cannot backprop through input ${key}. Available gradients found: ${Object.keys(thunks)}.`);
+    }
+    const dx = thunks[key]();
+    checkGradient(node, key, input, dx);
+    const earlier = totals.get(input.id);
+    // A gradient function may hand back a tensor that it does not own, so each total is a handle of our own.
+    const total = earlier ? precisionPolicy.with(followInputs, () => tf.add(earlier, dx)) : tf.clone(dx);
+    totals.set(input.id, tf.keep(total));
+    earlier?.dispose();
+  }
+}
+
+/** Consumes a tape. Each gradient has the storage of its tensor or a wider one. */
+export function backpropagate(tape: TapeNode[], y: tf.Tensor, dy: tf.Tensor | undefined, xs: tf.Tensor[]) {
+  const wanted = dependents(tape, xs);
+  const sources = new Set(xs.map((x) => x.id));
+  const totals = new Map<number, tf.Tensor>();
+  try {
+    if (wanted.has(y.id)) totals.set(y.id, tf.keep(dy ? tf.clone(dy) : tf.ones(y.shape)));
+    for (let node = tape.at(-1); node; tape.pop(), node = tape.at(-1)) {
+      tf.tidy(() => propagate(node, wanted, totals));
+      tf.dispose(node.saved);
+      for (const { id } of node.outputs) {
+        if (sources.has(id)) continue;
+        totals.get(id)?.dispose();
+        totals.delete(id);
+      }
+    }
+    return xs.map((x) => {
+      const total = totals.get(x.id);
+      return total && toStorage(total, storageOf(x) === "float32" ? "float32" : storageOf(total));
+    });
+  } finally {
+    for (const total of totals.values()) total.dispose();
+  }
+}
+
+const pendingAfterBackward = new Set<() => void>();
+
+/** Calls back once, when the backward pass that is running has ended. */
+export function afterBackward(callback: () => void): void {
+  pendingAfterBackward.add(callback);
+}
+
+function differentiate(f: () => tf.Tensor, xs: tf.Tensor[], dy?: tf.Tensor, allowNone = false): Gradients {
+  if (xs.length === 0) throw new Error("gradients() received an empty list of xs.");
+  if (dy && dy.dtype !== "float32") throw new Error(`dy must have 'float32' dtype, but has '${dy.dtype}'`);
+  const tape: TapeNode[] = [];
+  try {
+    const value = recordOn(tape, () => tf.tidy("forward", f));
+    if (!(value instanceof tf.Tensor)) throw new Error("The result y returned by f() must be a tensor.");
+    const grads = backpropagate(tape, value, dy ?? undefined, xs);
+    if (!allowNone && grads.every((grad) => !grad)) {
+      throw new Error(
+        "Cannot compute gradient of y=f(x) with respect to x: y does not depend on x. " +
+          "Put every operation that leads from x to y inside f.",
+      );
+    }
+    return { value, grads };
+  } finally {
+    releaseTape(tape);
+    const callbacks = [...pendingAfterBackward];
+    pendingAfterBackward.clear();
+    for (const callback of callbacks) callback();
+  }
+}
+
+// A gradient of a gradient needs the inner tape whole, which is what the stock pass leaves.
+wrapDifferentiator((stock) => (f, xs, dy, allowNone) => (isRecordingGradients() ? stock : differentiate)(f, xs, dy, allowNone));

@@ -1,0 +1,1 @@
+export { attention, crossEntropy, embedding, gelu, layerNorm, linear, rmsNorm, rotary, swiGlu } from "./ops.js";

@@ -1,0 +1,19 @@
+import * as tf from "@tensorflow/tfjs";
+import type { NativeBackend } from "../native-backend.js";
+
+let times = new Map<string, number>();
+
+/** Milliseconds spent in each stock JavaScript kernel since the last call. */
+export function takeFallbackTimes(): Map<string, number> {
+  const taken = times;
+  times = new Map();
+  return taken;
+}
+
+/** Runs the tfjs CPU kernel on widened copies of the inputs. */
+export function fallBack(name: string, call: Parameters<tf.KernelFunc>[0]): ReturnType<tf.KernelFunc> {
+  const start = performance.now();
+  const result = (call.backend as NativeBackend).runStockKernel(() => tf.getKernel(name, "cpu").kernelFunc(call));
+  times.set(name, (times.get(name) ?? 0) + performance.now() - start);
+  return result;
+}
