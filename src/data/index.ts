@@ -1,4 +1,5 @@
 export type { Batch } from "./collate.js";
+export { CSVData } from "./csv-data.js";
 export { DataLoader } from "./data-loader.js";
 export { type Batches, type DataContext, DataModule, type DataStage } from "./data-module.js";
 export type { BatchDataset, Dataset, IndexedDataset, StreamDataset } from "./datasets.js";

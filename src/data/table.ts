@@ -1,0 +1,118 @@
+import { CsvError, type Options, parse } from "csv-parse/sync";
+import { readTextFile } from "../io/index.js";
+import { UsageError } from "../support/errors.js";
+import { suggest } from "../support/options.js";
+
+export interface Row {
+  line: number;
+  cells: string[];
+}
+
+export interface Table {
+  path: string;
+  delimiter: string;
+  headings: string[];
+  rows: Row[];
+}
+
+const DELIMITERS = [",", ";", "\t", "|"];
+const MAX_BYTES = 128 * 2 ** 20;
+/** How far down the headings may be, below titles and notes. */
+const HEADING_SEARCH_LINES = 50;
+
+/** Names and labels match whatever their letter case, spacing and Unicode form. */
+export const folded = (name: string) =>
+  name
+    .normalize("NFKC")
+    .toLowerCase()
+    .replace(/[\s_]+/g, " ")
+    .trim();
+
+const countFilled = ({ cells }: Row) => cells.filter((cell) => cell !== "").length;
+const rowKey = (cells: string[]) => cells.map(folded).join("\n").trimEnd();
+
+function parseRows(text: string, options: Options): Row[] {
+  const rows: Row[] = [];
+  parse(text, {
+    relax_column_count: true,
+    relax_quotes: true,
+    ltrim: true,
+    ...options,
+    on_record(cells: string[], { lines }) {
+      const row = { line: lines, cells: cells.map((cell) => cell.trim()) };
+      if (countFilled(row) > 0) rows.push(row);
+      return null;
+    },
+  });
+  return rows;
+}
+
+/** The headings are the first row that names the known column, and the delimiter is the one that splits it the most. */
+function findHeadings(path: string, text: string, column: string, delimiters: string[], leastColumns: number) {
+  const topLines = text.split("\n", HEADING_SEARCH_LINES).join("\n");
+  const candidates = delimiters.flatMap((delimiter) =>
+    parseRows(topLines, { delimiter, skip_records_with_error: true }).map((row) => ({ delimiter, row })),
+  );
+  if (candidates.length === 0) throw new UsageError(`${path} is empty. It needs a row of headings and rows of data.`);
+  candidates.sort((a, b) => countFilled(b.row) - countFilled(a.row));
+  const found = candidates.find(
+    ({ row }) => countFilled(row) >= leastColumns && row.cells.some((cell) => folded(cell) === folded(column)),
+  );
+  if (found) return found;
+  const widest = candidates[0].row;
+  if (countFilled(widest) < leastColumns) {
+    throw new UsageError(`${path} seems to have only one column. Set delimiter to the character between its columns.`);
+  }
+  throw new UsageError(
+    `${path} has no column "${column}" among its headings (line ${widest.line}). ${suggest(column, widest.cells.slice(0, 30))}`,
+  );
+}
+
+/** Reads a table that has a column named `column`, skipping titles, empty rows and repeated headings. */
+export function readTable(
+  path: string,
+  column: string,
+  options: { delimiter?: string; encoding?: string; leastColumns: number },
+): Table {
+  const text = readTextFile(path, { encoding: options.encoding, maxBytes: MAX_BYTES });
+  const delimiters = options.delimiter === undefined ? DELIMITERS : [options.delimiter];
+  const { delimiter, row: heading } = findHeadings(path, text, column, delimiters, options.leastColumns);
+  let rows: Row[];
+  try {
+    rows = parseRows(text, { delimiter, from_line: heading.line + 1 });
+  } catch (error) {
+    throw error instanceof CsvError ? new UsageError(`${path} is not valid CSV. ${error.message}.`) : error;
+  }
+  const headings = heading.cells.slice(0, heading.cells.findLastIndex((cell) => cell !== "") + 1);
+  const headingKey = rowKey(headings);
+  rows = rows.filter(({ cells }) => folded(cells[0]) !== folded(headings[0]) || rowKey(cells) !== headingKey);
+  if (rows.length === 0) throw new UsageError(`${path} has headings but no rows of data.`);
+  const ragged = rows.find(
+    ({ cells }) => cells.length < headings.length || cells.some((cell, at) => at >= headings.length && cell !== ""),
+  );
+  if (ragged) {
+    throw new UsageError(
+      `${path}, line ${ragged.line}, has ${ragged.cells.length} cells under ${headings.length} headings. ` +
+        `Complete or remove the row, and quote any value that contains ${JSON.stringify(delimiter)}.`,
+    );
+  }
+  return { path, delimiter, headings, rows };
+}
+
+/** An exact match wins over one that differs in case or spacing. */
+export function columnIndex({ path, headings }: Table, name: string): number {
+  const isSame = headings.includes(name)
+    ? (at: number) => headings[at] === name
+    : (at: number) => folded(headings[at]) === folded(name);
+  const matches = [...headings.keys()].filter(isSame);
+  if (matches.length === 0)
+    throw new UsageError(`${path} has no column "${name}". ${suggest(name, headings.slice(0, 30))}`);
+  if (matches.length > 1) throw new UsageError(`${path} has ${matches.length} columns named "${name}". Rename one.`);
+  return matches[0];
+}
+
+/** A cell, in the words of an error message. */
+export function describeCell({ path, headings }: Table, row: Row, column: number): string {
+  const value = row.cells[column] === "" ? "an empty cell" : JSON.stringify(row.cells[column].slice(0, 40));
+  return `${path}, line ${row.line}, has ${value} in column "${headings[column]}"`;
+}
