@@ -46,7 +46,7 @@ function record(step: number, content: Buffer): Buffer {
       WIRE.fixed64,
       fixed(8, (buffer) => buffer.writeDoubleLE(Date.now() / 1000)),
     ),
-    field(EVENT.step, WIRE.varint, varint(step)),
+    ...(step === 0 ? [] : [field(EVENT.step, WIRE.varint, varint(step))]),
     content,
   ]);
   const length = fixed(8, (buffer) => buffer.writeUInt32LE(event.length));
