@@ -5,3 +5,8 @@ export * as nn from "./nn-public.js";
 export * from "./data/index.js";
 export { loadSafetensors, readTextFile, SafetensorsFile, saveSafetensors } from "./io/index.js";
 export { CSVLogger, Logger, type LoggerContext, TensorBoardLogger } from "./trainer/loggers/index.js";
+export * from "./trainer/index.js";
+export * from "./accelerators/index.js";
+export * from "./strategies/index.js";
+export type { Registry } from "./support/registry.js";
+export * from "./models/index.js";

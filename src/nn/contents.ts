@@ -1,7 +1,7 @@
 import * as tf from "@tensorflow/tfjs";
 import type { Module } from "./module.js";
 import { joinPath, recordPath } from "./names.js";
-import { followMode, stockWeights } from "./stock-layers.js";
+import { buildSequential, followMode, stockWeights } from "./stock-layers.js";
 import { isParameter } from "./variables.js";
 
 /** Everything reachable through a module's fields, each under the first path that leads to it. */
@@ -47,6 +47,7 @@ export function contentsOf(root: Module, isModule: (value: unknown) => value is 
     firstPaths.set(layer, path);
     found.layers.set(path, layer);
     if (layer instanceof tf.LayersModel) {
+      buildSequential(layer);
       layer.layers.forEach((inner, i) => addLayer(inner, `${path}.layers.${i}`, modelIsTrainable && layer.trainable));
       return;
     }

@@ -1,4 +1,5 @@
 export { Dropout, Embedding, Flatten, GELU, LayerNorm, Linear, ReLU, RMSNorm, type LinearOptions } from "./layers.js";
+export type { EmbeddingOptions } from "./layers.js";
 export type { LoadResult } from "./load-state.js";
 export { Module } from "./module.js";
 export type { Patterns } from "./names.js";

@@ -4,14 +4,17 @@ import { fused } from "../backend/index.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { Module } from "./module.js";
-import { constantParameter, normalParameter, uniformParameter } from "./variables.js";
+import { constantParameter, parameter, standardNormal, uniformParameter } from "./variables.js";
 
 const variableSchema = z.custom<tf.Variable>((value) => value instanceof tf.Variable, "expected a tf.Variable");
 const linearOptions = z.strictObject({
   weight: variableSchema.optional(),
   bias: z.union([z.boolean(), variableSchema]).nullish(),
 });
-const embeddingOptions = z.strictObject({ weight: variableSchema.optional() });
+const embeddingOptions = z.strictObject({
+  weight: variableSchema.optional(),
+  deviation: z.number().nonnegative().optional(),
+});
 const normOptions = (eps: number) => z.strictObject({ eps: z.number().nonnegative().default(eps) });
 const rmsNormOptions = normOptions(1e-6);
 const layerNormOptions = normOptions(1e-5);
@@ -70,27 +73,48 @@ export class Linear extends Module {
   }
 }
 
-/** Looks up a row of `weight` for each int32 id. Rows start standard normal. */
+export interface EmbeddingOptions {
+  /** An existing variable to share instead of making one. */
+  weight?: tf.Variable;
+  /** Standard deviation of the initial rows. The default is 1. */
+  deviation?: number;
+  /** A row that starts at zero and gets no gradient from lookups. */
+  paddingIdx?: number;
+}
+
+/** Looks up a row of `weight` for each int32 id. */
 export class Embedding extends Module {
   weight: tf.Variable;
+  readonly paddingIdx?: number;
 
   constructor(
     readonly numEmbeddings: number,
     readonly embeddingDim: number,
-    options?: { weight?: tf.Variable },
+    options?: EmbeddingOptions,
   ) {
     super();
     checkSizes("Embedding", { numEmbeddings, embeddingDim });
-    const { weight } = parseOptions("Embedding", embeddingOptions, options);
-    checkShape("Embedding: weight", weight, [numEmbeddings, embeddingDim]);
-    this.weight = weight ?? normalParameter([numEmbeddings, embeddingDim], 1);
+    const schema = embeddingOptions.extend({ paddingIdx: z.int().min(0).lt(numEmbeddings).optional() });
+    const { weight, deviation, paddingIdx } = parseOptions("Embedding", schema, options);
+    if (weight && deviation !== undefined) throw new UsageError("Embedding: give weight or deviation, not both.");
+    const shape = [numEmbeddings, embeddingDim];
+    checkShape("Embedding: weight", weight, shape);
+    this.paddingIdx = paddingIdx;
+    const isPadding = (index: number) => Math.floor(index / embeddingDim) === paddingIdx;
+    this.weight = weight ?? parameter(shape, (index) => (isPadding(index) ? 0 : (deviation ?? 1) * standardNormal()));
   }
 
   forward(ids: tf.Tensor): tf.Tensor {
     if (ids.dtype !== "int32") {
       throw new UsageError(`Embedding needs int32 ids, not ${ids.dtype}. Convert them with tf.cast(ids, "int32").`);
     }
-    return fused.embedding(this.weight, ids);
+    if (this.paddingIdx === undefined) return fused.embedding(this.weight, ids);
+    const counted = Float32Array.from(ids.dataSync(), (id) => Number(id !== this.paddingIdx));
+    const maskGradient = tf.customGrad((rows) => ({
+      value: tf.clone(rows as tf.Tensor),
+      gradFunc: (dy: tf.Tensor) => tf.mul(dy, tf.tensor(counted, [...ids.shape, 1])),
+    }));
+    return tf.tidy(() => maskGradient(fused.embedding(this.weight, ids)));
   }
 }
 

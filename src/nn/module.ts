@@ -5,7 +5,13 @@ import { contentsOf, type Contents } from "./contents.js";
 import { loadState, type LoadResult } from "./load-state.js";
 import { isWithin, selectPaths, type Patterns } from "./names.js";
 import { recomputeInBackward } from "./recompute.js";
-import { awaitsBuild, dropPendingWeights, pendingWeights, setLayerTrainable } from "./stock-layers.js";
+import {
+  awaitsBuild,
+  dropPendingWeights,
+  pendingWeights,
+  setLayerTrainable,
+  setWeightsTrainable,
+} from "./stock-layers.js";
 
 /**
  * A part of a model. Its fields are its contents: variables, other modules, `tf.layers` layers and models, and arrays
@@ -81,11 +87,15 @@ export class Module {
   #setTrainable(action: string, trainable: boolean, patterns?: Patterns): this {
     const { parameters, layers } = this.#contents();
     const paths = [...layers.keys(), ...parameters.keys()];
-    for (const path of patterns === undefined ? paths : selectPaths(action, paths, patterns)) {
-      const [layer, parameter] = [layers.get(path), parameters.get(path)];
-      if (layer !== undefined) setLayerTrainable(layer, trainable);
-      if (parameter !== undefined) parameter.trainable = trainable;
+    const selected = patterns === undefined ? paths : selectPaths(action, paths, patterns);
+    const wanted = new Map([...parameters].map(([path, p]) => [p, selected.includes(path) ? trainable : p.trainable]));
+    for (const [path, layer] of layers) {
+      // A layer's own flag overrides its weights', so it must be on for any one of them to train.
+      const opens = trainable && selected.some((inner) => isWithin(inner, path));
+      if (opens || selected.includes(path)) setLayerTrainable(layer, trainable);
     }
+    for (const layer of layers.values()) setWeightsTrainable(layer, wanted);
+    for (const [parameter, value] of wanted) parameter.trainable = value;
     return this;
   }
 

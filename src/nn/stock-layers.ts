@@ -46,8 +46,28 @@ export function awaitsBuild(layer: Layer): boolean {
   return !layer.built && layer.build !== tf.layers.Layer.prototype.build;
 }
 
+/** A `tf.Sequential` marks all its weights trainable when its first call builds it. Building it now keeps them as they are. */
+export function buildSequential(model: tf.LayersModel): void {
+  if (!(model instanceof tf.Sequential) || model.built || model.layers.length === 0) return;
+  const before = model.weights.map((weight) => ({
+    weight,
+    own: weight.trainable,
+    variable: variableOf(weight).trainable,
+  }));
+  model.build();
+  for (const { weight, own, variable } of before) {
+    weight.trainable = own;
+    variableOf(weight).trainable = variable;
+  }
+}
+
 export function setLayerTrainable(layer: Layer, trainable: boolean): void {
   for (const inner of withInnerLayers(layer)) inner.trainable = trainable;
+}
+
+/** Sets each weight as `wanted` says, so that the layer agrees with its variables. */
+export function setWeightsTrainable(layer: Layer, wanted: ReadonlyMap<tf.Variable, boolean>): void {
+  for (const weight of layer.weights) weight.trainable = wanted.get(variableOf(weight)) ?? weight.trainable;
 }
 
 const modeSources = new WeakMap<Layer, { training: boolean }>();

@@ -9,9 +9,9 @@ export function isParameter(variable: tf.Variable): boolean {
   return everTrainable.has(variable);
 }
 
-function parameter(shape: number[], next: () => number): tf.Variable {
+export function parameter(shape: number[], next: (index: number) => number): tf.Variable {
   const values = new Float32Array(tf.util.sizeFromShape(shape));
-  for (let i = 0; i < values.length; i++) values[i] = next();
+  for (let i = 0; i < values.length; i++) values[i] = next(i);
   const variable = tf.tidy(() => tf.variable(tf.tensor(values, shape)));
   everTrainable.add(variable);
   return variable;
@@ -22,16 +22,16 @@ export const constantParameter = (shape: number[], value: number): tf.Variable =
 export const uniformParameter = (shape: number[], bound: number): tf.Variable =>
   parameter(shape, () => (2 * Math.random() - 1) * bound);
 
+export const standardNormal = (): number =>
+  Math.sqrt(-2 * Math.log(1 - Math.random())) * Math.cos(2 * Math.PI * Math.random());
+
 export const normalParameter = (shape: number[], deviation: number): tf.Variable =>
-  parameter(
-    shape,
-    () => deviation * Math.sqrt(-2 * Math.log(1 - Math.random())) * Math.cos(2 * Math.PI * Math.random()),
-  );
+  parameter(shape, () => deviation * standardNormal());
 
 /** A copy with memory of its own. `tf.clone` shares memory, which optimizers then update in place. */
 export function copyOf(tensor: tf.Tensor): tf.Tensor {
   const format = tensor.dtype === "int32" || tensor.dtype === "bool" ? tensor.dtype : storageOf(tensor);
-  return tensorFromBytes(tensorBytes(tensor).slice(), tensor.shape, format);
+  return tensorFromBytes(tensorBytes(tensor), tensor.shape, format);
 }
 
 /** Overwrites a variable with a copy of `value`, in the storage that the variable already has. */
