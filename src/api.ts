@@ -10,3 +10,41 @@ export * from "./accelerators/index.js";
 export * from "./strategies/index.js";
 export type { Registry } from "./support/registry.js";
 export * from "./models/index.js";
+export {
+  checkpointed,
+  engineInfo,
+  fused,
+  memoryStats,
+  observeKernels,
+  resetAccumulatedMemoryStats,
+  resetPeakMemoryStats,
+  storageOf,
+  toStorage,
+  useEngine,
+} from "./backend/index.js";
+export type { EngineChoice, EngineInfo, KernelEvent, MemoryStats, Storage } from "./backend/index.js";
+export {
+  autocast,
+  CurrentScaling,
+  DelayedScaling,
+  fp8Autocast,
+  fp8Max,
+  HPUPrecisionPlugin,
+  isAutocastEnabled,
+  MXFP8BlockScaling,
+  PrecisionPlugin,
+  watchFp8,
+} from "./precision/index.js";
+export type {
+  AutocastOptions,
+  ConversionReport,
+  DeviceProfile,
+  Fp8AutocastOptions,
+  Fp8Cast,
+  Fp8Operand,
+  Fp8Recipe,
+  Fp8Role,
+  Fp8Scaler,
+  Fp8Statistics,
+  Precision,
+} from "./precision/index.js";

@@ -53,7 +53,15 @@ export interface Addon {
   argExtreme(x: Handle, y: Handle, rows: number, length: number, largest: boolean): void;
   sumOfSquares(x: Handle): number;
 
-  copy(shape: number[], x: Handle, xStart: number, xStrides: number[], y: Handle, yStart: number, yStrides: number[]): void;
+  copy(
+    shape: number[],
+    x: Handle,
+    xStart: number,
+    xStrides: number[],
+    y: Handle,
+    yStart: number,
+    yStrides: number[],
+  ): void;
   gather(x: Handle, indices: Handle, y: Handle, outer: number, length: number, inner: number): void;
   scatterAdd(x: Handle, indices: Handle, y: Handle, outer: number, length: number, inner: number): void;
 
@@ -73,7 +81,15 @@ export interface Addon {
     rowScales: Handle,
     columnScales: Handle,
   ): void;
-  convolve(window: Window, x: Handle, filter: Handle, y: Handle, precision: number, activation: number, bias: Handle): void;
+  convolve(
+    window: Window,
+    x: Handle,
+    filter: Handle,
+    y: Handle,
+    precision: number,
+    activation: number,
+    bias: Handle,
+  ): void;
   convolveInputGradient(window: Window, dx: Handle, flippedFilter: Handle, dy: Handle, precision: number): void;
   convolveFilterGradient(window: Window, x: Handle, dFilter: Handle, dy: Handle, precision: number): void;
   depthwise(window: Window, x: Handle, filter: Handle, y: Handle): void;
@@ -86,16 +102,40 @@ export interface Addon {
   attention(sizes: number[], causal: boolean, precision: number, q: Handle, k: Handle, v: Handle, y: Handle): void;
   attentionGradient(sizes: number[], causal: boolean, precision: number, ...qKVDyDqDkDv: Handle[]): void;
   normalize(x: Handle, weight: Handle, centered: boolean, eps: number, bias: Handle, y: Handle): void;
-  normalizeGradient(x: Handle, weight: Handle, centered: boolean, eps: number, dy: Handle, dx: Handle, dWeight: Handle): void;
+  normalizeGradient(
+    x: Handle,
+    weight: Handle,
+    centered: boolean,
+    eps: number,
+    dy: Handle,
+    dx: Handle,
+    dWeight: Handle,
+  ): void;
   rotary(x: Handle, cos: Handle, sin: Handle, y: Handle, shape: number[], inverse: boolean): void;
   swiGluGradient(gate: Handle, up: Handle, dy: Handle, dGate: Handle, dUp: Handle): void;
   softmax(x: Handle, y: Handle, width: number): void;
   crossEntropy(logits: Handle, labels: Handle, classes: number, ignoreIndex: number): number;
-  crossEntropyGradient(logits: Handle, labels: Handle, classes: number, ignoreIndex: number, dy: number, dx: Handle): void;
+  crossEntropyGradient(
+    logits: Handle,
+    labels: Handle,
+    classes: number,
+    ignoreIndex: number,
+    dy: number,
+    dx: Handle,
+  ): void;
   adam(parameter: Handle, firstMoment: Handle, secondMoment: Handle, gradient: Handle, ...factors: number[]): void;
 
   /** `grid` is the matrix's rows and columns, then a block's. A negative seed rounds to nearest. Returns amax. */
-  quantize(grid: number[], x: Handle, scales: Handle, y: Handle, scale: number, max: number, seed: number, flushTiny: boolean): number;
+  quantize(
+    grid: number[],
+    x: Handle,
+    scales: Handle,
+    y: Handle,
+    scale: number,
+    max: number,
+    seed: number,
+    flushTiny: boolean,
+  ): number;
   dequantize(grid: number[], x: Handle, scales: Handle, y: Handle): void;
   blockAmax(grid: number[], x: Handle, amax: Handle): void;
 }

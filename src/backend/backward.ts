@@ -81,7 +81,7 @@ export function afterBackward(callback: () => void): void {
   pendingAfterBackward.add(callback);
 }
 
-function differentiate(f: () => tf.Tensor, xs: tf.Tensor[], dy?: tf.Tensor, allowNone = false): Gradients {
+export function differentiate(f: () => tf.Tensor, xs: tf.Tensor[], dy?: tf.Tensor, allowNone = false): Gradients {
   if (xs.length === 0) throw new Error("gradients() received an empty list of xs.");
   if (dy && dy.dtype !== "float32") throw new Error(`dy must have 'float32' dtype, but has '${dy.dtype}'`);
   const tape: TapeNode[] = [];
@@ -105,4 +105,6 @@ function differentiate(f: () => tf.Tensor, xs: tf.Tensor[], dy?: tf.Tensor, allo
 }
 
 // A gradient of a gradient needs the inner tape whole, which is what the stock pass leaves.
-wrapDifferentiator((stock) => (f, xs, dy, allowNone) => (isRecordingGradients() ? stock : differentiate)(f, xs, dy, allowNone));
+wrapDifferentiator(
+  (stock) => (f, xs, dy, allowNone) => (isRecordingGradients() ? stock : differentiate)(f, xs, dy, allowNone),
+);

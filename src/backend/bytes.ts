@@ -37,5 +37,11 @@ export function tensorFromBytes(bytes: Uint8Array, shape: number[], type: Elemen
   if (type === "bool") return tf.tensor(new Uint8Array(buffer), shape, type);
   const table = decodingTable(type);
   const codes = BYTES_PER_VALUE[type] === 2 ? new Uint16Array(buffer) : new Uint8Array(buffer);
-  return markStorage(tf.tensor(Float32Array.from(codes, (code) => table[code]), shape), type);
+  return markStorage(
+    tf.tensor(
+      Float32Array.from(codes, (code) => table[code]),
+      shape,
+    ),
+    type,
+  );
 }

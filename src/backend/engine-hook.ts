@@ -74,6 +74,15 @@ export function recordOn<T>(tape: TapeNode[], f: () => T): T {
   }
 }
 
+export function withoutGradients<T>(f: () => T): T {
+  engine.state.kernelDepth++;
+  try {
+    return f();
+  } finally {
+    engine.state.kernelDepth--;
+  }
+}
+
 /** The open tidy scopes, outermost first. Each tfjs op opens one named "<op>__op". */
 export function openScopes(): readonly { name: string }[] {
   return engine.state.scopeStack;

@@ -20,8 +20,8 @@ export const runningPrecision = new Scoped<KernelPrecision | null>(null);
 const isFloat = (tensor: tf.Tensor | undefined): tensor is tf.Tensor => tensor?.dtype === "float32";
 
 /** As in PyTorch, a scalar beside a larger tensor neither widens the result nor gets rounded. */
-function decidingInputs(inputs: KernelInputs): tf.Tensor[] {
-  const floats = Object.values(inputs).filter(isFloat);
+function decidingInputs(inputs: KernelInputs, keys?: string[]): tf.Tensor[] {
+  const floats = (keys ? keys.map((key) => Reflect.get(inputs, key)) : Object.values(inputs)).filter(isFloat);
   return floats.some((tensor) => tensor.rank > 0) ? floats.filter((tensor) => tensor.rank > 0) : floats;
 }
 
@@ -53,13 +53,13 @@ function runLayout(inputs: KernelInputs, listed: KernelPrecision | undefined, ru
 type Run = (inputs: KernelInputs) => KernelResult;
 
 function runLowered(inputs: KernelInputs, precision: HalfStorage, traits: KernelTraits, run: Run): KernelResult {
-  const deciding = traits.roundsWhilePacking && isNative() ? [] : decidingInputs(inputs);
+  const deciding = traits.roundsWhilePacking && isNative() ? [] : decidingInputs(inputs, traits.rounds);
   const rounded = (Array.isArray(inputs) ? [...inputs] : { ...inputs }) as Record<string, tf.Tensor | undefined>;
   const copies: tf.Tensor[] = [];
   try {
     for (const [key, input] of Object.entries(inputs)) {
       if (!input || !deciding.includes(input) || storageOf(input) === precision) continue;
-      if (traits.rounds?.includes(key) !== false) copies.push((rounded[key] = toStorage(input, precision)));
+      copies.push((rounded[key] = toStorage(input, precision)));
     }
     const result = runningPrecision.with(precision, () => run(rounded));
     return traits.float32Result ? result : roundOutputs(result, precision);
@@ -75,7 +75,7 @@ export function runInPrecision(name: string, inputs: KernelInputs, run: Run): Ke
   const policy = precisionPolicy.value;
   const listed = policy?.(name);
   if (traits.layout) return runLayout(inputs, listed, run);
-  const precision = listed ?? (policy ? commonStorage(decidingInputs(inputs)) : "float32");
+  const precision = listed ?? (policy ? commonStorage(decidingInputs(inputs, traits.rounds)) : "float32");
   if (isHalf(precision)) return runLowered(inputs, precision, traits, run);
   return runningPrecision.with("float32", () => run(inputs));
 }

@@ -47,3 +47,41 @@ export function optimizerInternals(optimizer: tf.Optimizer): {
 export function variableOf(weight: tf.LayerVariable): tf.Variable {
   return (weight as unknown as { val: tf.Variable }).val;
 }
+
+type Score = (targets: tf.Tensor, outputs: tf.Tensor) => tf.Tensor;
+
+/** What `compile` gave a model. A Sequential keeps it on the functional model inside. */
+export function compiledParts(outer: tf.LayersModel): {
+  isCompiled: boolean;
+  losses: Score[];
+  metrics: { name: string; compute: Score; output: number }[];
+  penalties(): tf.Scalar[];
+  /** Checks shapes, orders named tensors and gives rank-1 ones a second axis, as `fit` does. */
+  standardize(xs: unknown, ys: unknown): [tf.Tensor[], tf.Tensor[]];
+} {
+  const model = ((outer as unknown as { model?: unknown }).model ?? outer) as {
+    optimizer?: tf.Optimizer;
+    lossFunctions: Score[];
+    metricsTensors?: [Score, number][];
+    getDedupedMetricsNames(): string[];
+    calculateLosses(): tf.Scalar[];
+    standardizeUserDataXY(xs: unknown, ys: unknown): [tf.Tensor[], tf.Tensor[]];
+  };
+  const names = model.metricsTensors ? model.getDedupedMetricsNames().slice(1) : [];
+  return {
+    isCompiled: model.metricsTensors !== undefined && model.optimizer !== undefined,
+    losses: model.lossFunctions,
+    metrics: (model.metricsTensors ?? []).map(([compute, output], index) => ({ name: names[index], compute, output })),
+    penalties: () => model.calculateLosses(),
+    standardize: (xs, ys) => model.standardizeUserDataXY(xs, ys),
+  };
+}
+
+/** The parts of a stock dense layer. Its kernel is shaped `[in, out]`. */
+export function denseParts(layer: tf.layers.Layer) {
+  return layer as unknown as {
+    kernel: tf.LayerVariable;
+    bias: tf.LayerVariable | null;
+    activation: { apply(x: tf.Tensor): tf.Tensor };
+  };
+}

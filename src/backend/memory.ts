@@ -24,8 +24,16 @@ export function memoryLimit(): number {
 /** The native allocator's counters. Other engines have no such allocator: what tfjs cannot tell is NaN there. */
 export function memoryStats(): MemoryStats {
   const counters = nativeBackend()?.addon.memoryCounters();
-  const [InUse, MaxInUse, MaxAllocSize, NumAllocs, NumFrees, TotalSystemAllocs, TotalSystemFrees, Limit] =
-    counters ?? [tf.memory().numBytes, NaN, NaN, NaN, NaN, NaN, NaN, memoryLimit()];
+  const [InUse, MaxInUse, MaxAllocSize, NumAllocs, NumFrees, TotalSystemAllocs, TotalSystemFrees, Limit] = counters ?? [
+    tf.memory().numBytes,
+    NaN,
+    NaN,
+    NaN,
+    NaN,
+    NaN,
+    NaN,
+    memoryLimit(),
+  ];
   return {
     Limit,
     InUse,

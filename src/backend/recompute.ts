@@ -12,7 +12,7 @@ const journal = new Scoped<Journal | null>(null);
 
 /** Computes a value in the first run of a checkpointed function, and gives the same one back in its replay. */
 export function replayable<T>(compute: () => T): T {
-  return journal.value ? journal.value.next(compute) : compute();
+  return journal.value ? journal.value.next(() => journal.with(null, compute)) : compute();
 }
 
 export function isReplaying(): boolean {
@@ -21,8 +21,7 @@ export function isReplaying(): boolean {
 
 function withJournal<T>(current: Journal, fn: () => T): T {
   const random = Math.random;
-  // Dropout masks are seeded from Math.random. Without a journal, an outer level's wrapper passes straight through.
-  Math.random = () => replayable(() => journal.with(null, random));
+  Math.random = () => replayable(random); // Dropout masks are seeded from it.
   try {
     return journal.with(current, fn);
   } finally {

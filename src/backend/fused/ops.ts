@@ -22,7 +22,8 @@ function run<Inputs extends Record<string, tf.Tensor | undefined>>(
   // The tape cannot hold an absent input.
   const given = Object.fromEntries(Object.entries(inputs).filter(([, input]) => input)) as Inputs;
   if (isNative()) return runKernel(name, given, attrs);
-  const inFloat32 = (rounded: Inputs) => precisionPolicy.with(null, () => runningPrecision.with(null, () => plain(rounded)));
+  const inFloat32 = (rounded: Inputs) =>
+    precisionPolicy.with(null, () => runningPrecision.with(null, () => plain(rounded)));
   return tf.tidy(() => runInPrecision(name, given, (rounded) => inFloat32(rounded as Inputs))) as tf.Tensor;
 }
 
@@ -87,8 +88,12 @@ export function rotary(x: tf.Tensor, cos: tf.Tensor, sin: tf.Tensor): tf.Tensor 
 
 /** `silu(gate) · up`. */
 export function swiGlu(gate: tf.Tensor, up: tf.Tensor): tf.Tensor {
-  expectShapes(hasShape(up, gate.shape) && areFloat(gate, up), "swiGlu", "two float32 tensors of one shape", { gate, up });
-  const compute = (g: tf.Tensor, u: tf.Tensor) => run("SwiGlu", { gate: g, up: u }, {}, (t) => reference.swiGlu(t.gate, t.up));
+  expectShapes(hasShape(up, gate.shape) && areFloat(gate, up), "swiGlu", "two float32 tensors of one shape", {
+    gate,
+    up,
+  });
+  const compute = (g: tf.Tensor, u: tf.Tensor) =>
+    run("SwiGlu", { gate: g, up: u }, {}, (t) => reference.swiGlu(t.gate, t.up));
   return rememberOrigin(compute, [gate, up]);
 }
 

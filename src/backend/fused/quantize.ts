@@ -79,5 +79,7 @@ export function plainDequantize(x: tf.Tensor, scales: tf.Tensor, block: Block, s
 
 /** Each value times its block's scale. */
 export function dequantize(x: tf.Tensor, scales: tf.Tensor, block: Block, storage: Storage): tf.Tensor {
-  return isNative() ? runKernel("Dequantize", { x, scales }, { block, storage }) : plainDequantize(x, scales, block, storage);
+  return isNative()
+    ? runKernel("Dequantize", { x, scales }, { block, storage })
+    : plainDequantize(x, scales, block, storage);
 }

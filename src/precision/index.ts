@@ -1,0 +1,11 @@
+export { autocast, isAutocastEnabled, type AutocastOptions } from "./autocast.js";
+export { CPU_PROFILE, gaudiProfile, type DeviceProfile } from "./devices.js";
+export { MXFP8BlockScaling } from "./fp8/block-scaling.js";
+export type { ConversionReport } from "./fp8/conversion.js";
+export { CurrentScaling } from "./fp8/current-scaling.js";
+export { DelayedScaling } from "./fp8/delayed-scaling.js";
+export { Fp8Linear, watchFp8 } from "./fp8/layers.js";
+export { fp8Max, type Fp8Cast, type Fp8Operand, type Fp8Recipe, type Fp8Role, type Fp8Scaler } from "./fp8/recipe.js";
+export { fp8Autocast, type Fp8AutocastOptions } from "./fp8/region.js";
+export type { Fp8Statistics } from "./fp8/statistics.js";
+export { HPUPrecisionPlugin, PrecisionPlugin, PRECISIONS, precisionSchema, type Precision } from "./plugin.js";
