@@ -1,1 +1,5 @@
+import { registerModelFiles } from "./io/model-files.js";
+
 export * from "./api.js";
+
+registerModelFiles();

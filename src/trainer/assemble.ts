@@ -1,0 +1,88 @@
+import { acceleratorRegistry } from "../accelerators/index.js";
+import { useEngine } from "../backend/index.js";
+import { PRECISIONS, PrecisionPlugin } from "../precision/index.js";
+import { strategyRegistry } from "../strategies/index.js";
+import { UsageError } from "../support/errors.js";
+import { Registry } from "../support/registry.js";
+import type { Callback } from "./callback.js";
+import { CheckpointIO, HPUCheckpointIO } from "./checkpoints/checkpoint-io.js";
+import { CSVLogger } from "./loggers/index.js";
+import type { TrainerSettings } from "./options.js";
+import { SimpleProfiler } from "./profilers.js";
+
+export type Plugin = PrecisionPlugin | CheckpointIO;
+
+export const pluginRegistry = new Registry<Plugin>("plugin");
+pluginRegistry.register("hpu_checkpoint_io", () => new HPUCheckpointIO());
+for (const precision of PRECISIONS) pluginRegistry.register(precision, () => new PrecisionPlugin({ precision }));
+
+/** The callbacks that a Trainer adds by itself. They are built on the public API, so the entry point fills this in. */
+export const defaultCallbacks: {
+  ProgressBar?: new () => Callback;
+  ModelCheckpoint?: new () => Callback & { bestModelPath?: string };
+} = {};
+
+function onlyOne<T>(plugins: T[], kind: string): T | undefined {
+  if (plugins.length > 1) throw new UsageError(`plugins has ${plugins.length} ${kind} plugins. Keep one.`);
+  return plugins[0];
+}
+
+function choosePrecision({ precision }: TrainerSettings, plugins: Plugin[]): PrecisionPlugin {
+  const plugin = onlyOne(
+    plugins.filter((each) => each instanceof PrecisionPlugin),
+    "precision",
+  );
+  if (!plugin) return new PrecisionPlugin({ precision: precision ?? "32-true" });
+  if (precision === undefined || precision === plugin.precision) return plugin;
+  throw new UsageError(
+    `precision is "${precision}", but the ${plugin.constructor.name} in plugins has "${plugin.precision}". Set it in one place.`,
+  );
+}
+
+function arrangeCallbacks(settings: TrainerSettings): Callback[] {
+  const { ProgressBar, ModelCheckpoint } = defaultCallbacks;
+  let callbacks = settings.callbacks;
+  for (const [Default, option] of [
+    [ProgressBar, "enableProgressBar"],
+    [ModelCheckpoint, "enableCheckpointing"],
+  ] as const) {
+    if (!Default) continue;
+    const given = callbacks.filter((callback) => callback instanceof Default);
+    const isSilenced = Default === ModelCheckpoint && settings.fastDevRun !== false;
+    if (given.length > 0 && !settings[option] && !isSilenced) {
+      throw new UsageError(`${option} is false, but callbacks has a ${Default.name}. Remove one of the two.`);
+    }
+    // Both go last, to show and to save what the other callbacks made of the same event.
+    callbacks = callbacks.filter((callback) => !given.includes(callback));
+    if (settings[option]) callbacks.push(...(given.length > 0 ? given : [new Default()]));
+  }
+  return callbacks;
+}
+
+/** Turns names and flags into the objects that a Trainer works with. */
+export function assemble(settings: TrainerSettings) {
+  if (settings.engine) useEngine(settings.engine);
+  const byName = <T>(registry: Registry<T>, choice: string | T) =>
+    typeof choice === "string" ? registry.create(choice) : choice;
+  const accelerator = byName(acceleratorRegistry, settings.accelerator);
+  const strategy = byName(
+    strategyRegistry,
+    settings.strategy === "auto" && accelerator.name === "hpu" ? "hpu_single" : settings.strategy,
+  );
+  strategy.connect({ accelerator, devices: settings.devices === "auto" ? 1 : settings.devices });
+  const plugins = settings.plugins.map((plugin) => byName<Plugin>(pluginRegistry, plugin));
+  const { logger, profiler } = settings;
+  return {
+    accelerator,
+    strategy,
+    precisionPlugin: choosePrecision(settings, plugins),
+    checkpointIO:
+      onlyOne(
+        plugins.filter((each) => each instanceof CheckpointIO),
+        "checkpoint",
+      ) ?? new CheckpointIO(),
+    callbacks: arrangeCallbacks(settings),
+    loggers: logger === false || !strategy.isGlobalZero ? [] : logger === true ? [new CSVLogger()] : [logger].flat(),
+    profiler: profiler === "simple" ? new SimpleProfiler() : profiler,
+  };
+}

@@ -1,0 +1,81 @@
+import * as tf from "@tensorflow/tfjs";
+import { compiledParts } from "../backend/layers-internals.js";
+import { UsageError } from "../support/errors.js";
+import type { Stage } from "./events.js";
+import { type StepOutput, TrainingModule } from "./training-module.js";
+
+type Tensors = tf.Tensor | tf.Tensor[] | Record<string, tf.Tensor>;
+type LayersBatch = { xs: Tensors; ys: Tensors } | [Tensors, Tensors];
+
+function splitBatch(batch: LayersBatch): [Tensors, Tensors] {
+  const [xs, ys] = Array.isArray(batch) ? batch : [batch?.xs, batch?.ys];
+  if (xs && ys) return [xs, ys];
+  throw new UsageError(
+    "A batch for a tf.LayersModel must be { xs, ys }: tensors, or lists or objects of them for several inputs or outputs.",
+  );
+}
+
+/** Runs a compiled `tf.LayersModel` with the loss, regularizers, metrics and optimizer that `model.fit` would use. */
+class LayersModule extends TrainingModule<LayersBatch> {
+  constructor(readonly model: tf.LayersModel) {
+    super();
+  }
+
+  override trainingStep(batch: LayersBatch): StepOutput {
+    const { loss, weight } = this.#score(batch, "train");
+    const penalties = compiledParts(this.model).penalties();
+    return { loss: penalties.reduce<tf.Tensor>((total, penalty) => tf.add(total, penalty), loss), weight };
+  }
+
+  override validationStep(batch: LayersBatch): StepOutput {
+    return this.#score(batch, "val");
+  }
+
+  override testStep(batch: LayersBatch): StepOutput {
+    return this.#score(batch, "test");
+  }
+
+  override predictStep(batch: LayersBatch | Tensors): tf.Tensor | tf.Tensor[] {
+    const xs = ("xs" in batch ? batch.xs : batch) as Tensors;
+    const isNamed = !Array.isArray(xs) && !(xs instanceof tf.Tensor);
+    const inputs = isNamed ? this.model.inputNames.map((name) => xs[name]) : [xs].flat();
+    const outputs = this.#forward(inputs.map((input) => (input.rank === 1 ? tf.expandDims(input, 1) : input)));
+    return outputs.length === 1 ? outputs[0] : outputs;
+  }
+
+  override configureOptimizers(): tf.Optimizer {
+    return this.model.optimizer;
+  }
+
+  #forward(inputs: tf.Tensor[]): tf.Tensor[] {
+    return [this.model.call(inputs, { training: this.training })].flat();
+  }
+
+  #score(batch: LayersBatch, prefix: "train" | "val" | "test"): { loss: tf.Tensor; weight: number } {
+    const { standardize, losses, metrics } = compiledParts(this.model);
+    const [inputs, targets] = standardize(...splitBatch(batch));
+    const outputs = this.#forward(inputs);
+    for (const { name, compute, output } of metrics) {
+      this.log(`${prefix}_${name}`, tf.mean(compute(targets[output], outputs[output])), { progBar: true });
+    }
+    const means = losses.map((loss, output) => tf.mean(loss(targets[output], outputs[output])));
+    return { loss: means.reduce((total, mean) => tf.add(total, mean)), weight: inputs[0].shape[0] };
+  }
+}
+
+const wrappers = new WeakMap<tf.LayersModel, LayersModule>();
+
+export function toTrainingModule(model: unknown, stage: Stage): TrainingModule<unknown> {
+  if (model instanceof TrainingModule) return model;
+  if (!(model instanceof tf.LayersModel)) {
+    throw new UsageError(
+      `${stage}() needs an instance of a class that extends TrainingModule, or a compiled tf.LayersModel.`,
+    );
+  }
+  if (stage !== "predict" && !compiledParts(model).isCompiled) {
+    throw new UsageError(`${stage}() needs the model's loss. Call model.compile({ optimizer, loss }) first.`);
+  }
+  const wrapper = wrappers.get(model) ?? new LayersModule(model);
+  wrappers.set(model, wrapper);
+  return wrapper;
+}

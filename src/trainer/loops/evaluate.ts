@@ -1,0 +1,141 @@
+import * as tf from "@tensorflow/tfjs";
+import { UsageError } from "../../support/errors.js";
+import { newestTensorId, readStepOutput, tensorsIn, weightOf } from "../batch.js";
+import { restoreWeights } from "../checkpoints/restore.js";
+import type { BatchReader } from "../data-source.js";
+import type { Metrics } from "../events.js";
+import { addEntries, type LogEntry, Means } from "../metrics.js";
+import { Purpose, withStream } from "../random.js";
+import type { Run } from "../run.js";
+import { callStep, requireStep } from "./steps.js";
+
+interface Outcome {
+  batch: unknown;
+  batchIndex: number;
+  output: unknown;
+  entries: LogEntry[];
+}
+
+const LOOPS = {
+  validation: { step: "validationStep", lossName: "val_loss" },
+  test: { step: "testStep", lossName: "test_loss" },
+  predict: { step: "predictStep" },
+} as const;
+
+/** Each module gets its own mode back, so a part that the user put in eval mode stays in it. */
+export async function inEvalMode<T>({ module }: Run, work: () => Promise<T>): Promise<T> {
+  const modes = module.namedModules().map(([, part]) => [part, part.training] as const);
+  module.eval();
+  try {
+    return await work();
+  } finally {
+    for (const [part, training] of modes) part.training = training;
+  }
+}
+
+/** Runs a step on each batch, without gradients. Says whether it got through all of them. */
+function forEachOutcome(
+  run: Run,
+  loop: keyof typeof LOOPS,
+  reader: BatchReader,
+  { sanityLimit }: { sanityLimit?: number },
+  take: (outcome: Outcome) => void,
+): Promise<boolean> {
+  const { strategy, precisionPlugin, metrics } = run.trainer;
+  const { interruption } = run;
+  const { step } = LOOPS[loop];
+  const pass = { epoch: 0, skip: 0, randomKey: [run.seed, Purpose.evaluationData], interruption };
+  const visit = async (batch: unknown, batchIndex: number) => {
+    if (!sanityLimit) await run.emit(`${loop}BatchStart`, { batch, batchIndex });
+    const entries: LogEntry[] = [];
+    const forward = () =>
+      precisionPlugin.forward(() => callStep(run.module, step, strategy.shardBatch(batch), batchIndex));
+    let output: unknown;
+    const newestId = newestTensorId();
+    const results = tf.tidy(() => {
+      const key = [run.seed, Purpose.evaluationStep, batchIndex];
+      output = run.timed(step, () =>
+        run.fallbacks.measure(() => withStream(key, () => metrics.collect(entries, forward))),
+      );
+      return tensorsIn(output).filter((tensor) => tensor.id > newestId);
+    });
+    try {
+      take({ batch, batchIndex, output, entries });
+      if (!sanityLimit) await run.emit(`${loop}BatchEnd`, { batch, batchIndex, output });
+    } finally {
+      if (loop !== "predict") tf.dispose(results.filter((tensor) => !tensor.kept));
+    }
+    await interruption.yieldTurn();
+    return batchIndex + 1 !== sanityLimit && !run.checkInterrupted();
+  };
+  return inEvalMode(run, () => reader.forEach(pass, visit));
+}
+
+export async function runSanityCheck(run: Run, reader: BatchReader, limit: number): Promise<void> {
+  await run.emit("sanityCheckStart", { batches: Math.min(limit, reader.count ?? limit) });
+  await forEachOutcome(run, "validation", reader, { sanityLimit: limit }, () => {});
+  await run.emit("sanityCheckEnd", {});
+}
+
+/** One pass of validation or test, short of its closing event. An interrupted pass publishes nothing. */
+export async function measure(
+  run: Run,
+  loop: "validation" | "test",
+  reader: BatchReader,
+): Promise<Metrics | undefined> {
+  const { metrics } = run.trainer;
+  const { lossName } = LOOPS[loop];
+  const [stepMeans, epochMeans] = [new Means(), new Means()];
+  await run.emit(`${loop}Start`, { batches: reader.count });
+  const isComplete = await forEachOutcome(run, loop, reader, {}, ({ batch, output, entries }) => {
+    const { loss, weight = weightOf(batch) } = readStepOutput(output);
+    if (loss?.rank === 0 && !entries.some(({ name }) => name === lossName)) {
+      entries.push({ name: lossName, value: loss.dataSync()[0], progBar: true });
+    }
+    addEntries(entries, weight, false, stepMeans, epochMeans);
+    if (stepMeans.totals.size === 0) return;
+    metrics.publish(stepMeans);
+    run.flushMetrics();
+  });
+  if (isComplete) return metrics.publish(epochMeans);
+  run.checkInterrupted();
+  return undefined;
+}
+
+function prepare(run: Run, split: "val" | "test" | "predict"): BatchReader {
+  const reader = run.reader(split);
+  if (reader.count === 0)
+    throw new UsageError(`${run.stage}() would run nothing, because its batch limit is 0. Raise the limit.`);
+  restoreWeights(run);
+  return reader;
+}
+
+/** The body of `trainer.validate` and `trainer.test`. */
+export async function evaluate(run: Run): Promise<Metrics> {
+  const loop = run.stage === "test" ? "test" : "validation";
+  requireStep(run.module, LOOPS[loop].step, `${run.stage}()`);
+  const reader = prepare(run, loop === "test" ? "test" : "val");
+  run.openLoggers();
+  const metrics = await measure(run, loop, reader);
+  if (!metrics) run.notify("Interrupted before the last batch, so there are no results.");
+  else if (loop === "test") await run.emit("testEnd", { metrics });
+  else await run.emit("validationEnd", { metrics, offSchedule: false });
+  return metrics ?? {};
+}
+
+/** The body of `trainer.predict`. */
+export async function predict(run: Run): Promise<unknown[]> {
+  requireStep(run.module, "predictStep", "predict()");
+  const reader = prepare(run, "predict");
+  const outputs: unknown[] = [];
+  await run.emit("predictStart", { batches: reader.count });
+  const isComplete = await forEachOutcome(run, "predict", reader, {}, ({ batch, output }) => {
+    // An output may hand back part of its batch, such as the labels, which must then outlive the batch.
+    const inputs = tensorsIn(batch);
+    for (const tensor of tensorsIn(output)) if (inputs.includes(tensor)) tf.keep(tensor);
+    outputs.push(output);
+  });
+  if (!isComplete && run.checkInterrupted()) run.notify(`Interrupted after ${outputs.length} batches.`);
+  await run.emit("predictEnd", {});
+  return outputs;
+}

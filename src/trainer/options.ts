@@ -1,0 +1,123 @@
+import { z } from "zod";
+import { Accelerator } from "../accelerators/index.js";
+import { PrecisionPlugin, precisionSchema } from "../precision/index.js";
+import { Strategy } from "../strategies/index.js";
+import { batchAmountSchema } from "./batch-amount.js";
+import { Callback } from "./callback.js";
+import { CheckpointIO } from "./checkpoints/checkpoint-io.js";
+import { Logger } from "./loggers/logger.js";
+import { Profiler } from "./profilers.js";
+
+const CLOCK = /^(\d+:){2,3}\d+$/;
+const SECONDS_PER_CLOCK_FIELD = [1, 60, 3600, 86_400];
+
+export function toSeconds(time: number | string): number {
+  if (typeof time === "number") return time;
+  const fields = time.split(":").reverse();
+  return fields.reduce((total, field, index) => total + Number(field) * SECONDS_PER_CLOCK_FIELD[index], 0);
+}
+
+const count = z.int().min(1);
+const logger = z.instanceof(Logger);
+const plugin = z.union([z.string(), z.instanceof(PrecisionPlugin), z.instanceof(CheckpointIO)], {
+  error: "expected a registered name, a PrecisionPlugin or a CheckpointIO",
+});
+const batchLimit = (data: string) =>
+  batchAmountSchema
+    .default("100%")
+    .describe(`How much ${data} data a pass uses: a count of batches, or a share like "25%"`);
+
+export const trainerOptions = z.strictObject({
+  accelerator: z
+    .union([z.string(), z.instanceof(Accelerator)], { error: "expected a name or an Accelerator" })
+    .default("auto")
+    .describe("auto, cpu, hpu (Gaudi's numerics, emulated on the CPU), a registered name or an Accelerator"),
+  strategy: z
+    .union([z.string(), z.instanceof(Strategy)], { error: "expected a name or a Strategy" })
+    .default("auto")
+    .describe("auto, single_device, hpu_single, a registered name or a Strategy"),
+  devices: z
+    .union([count, z.literal("auto")], { error: 'expected a positive whole number or "auto"' })
+    .default(1)
+    .describe("Number of devices; the built-in strategies run on 1"),
+  precision: precisionSchema.optional().describe("32-true (unless a plugin sets it), bf16-mixed, 16-mixed or fp8"),
+  engine: z
+    .enum(["auto", "native", "tfjs-node", "tfjs"])
+    .optional()
+    .describe("What runs the kernels; the active engine is kept if this is not set"),
+  plugins: z.array(plugin).default([]).describe("A precision plugin, a CheckpointIO, or their registered names"),
+  callbacks: z
+    .array(z.instanceof(Callback, { error: "expected an instance of a class that extends Callback" }))
+    .default([])
+    .describe("Callbacks, run in this order, with ModelCheckpoint last"),
+  logger: z
+    .union([z.boolean(), logger, z.array(logger)], { error: "expected true, false, a Logger or a list of them" })
+    .default(true)
+    .describe("One logger or several; true writes metrics.csv and false logs nothing"),
+  profiler: z
+    .union([z.literal("simple"), z.instanceof(Profiler)], { error: 'expected "simple" or a Profiler' })
+    .optional()
+    .describe('"simple" prints the time spent in each hook and kernel; or a Profiler'),
+  maxEpochs: count.optional().describe("Stop after this many epochs; 1000 if there is no other limit"),
+  maxSteps: count.optional().describe("Stop after this many optimizer steps"),
+  maxTime: z
+    .union([z.number().positive(), z.string().regex(CLOCK, 'expected seconds, "HH:MM:SS" or "DD:HH:MM:SS"')], {
+      error: 'expected seconds, "HH:MM:SS" or "DD:HH:MM:SS"',
+    })
+    .optional()
+    .describe('Stop a fit after this long: seconds, "HH:MM:SS" or "DD:HH:MM:SS"'),
+  minEpochs: z.int().min(0).default(0).describe("Put off early stopping until this many epochs are done"),
+  minSteps: z.int().min(0).default(0).describe("Put off early stopping until this many steps are done"),
+  limitTrainBatches: batchLimit("training"),
+  limitValBatches: batchLimit("validation"),
+  limitTestBatches: batchLimit("test"),
+  limitPredictBatches: batchLimit("prediction"),
+  valCheckInterval: batchAmountSchema
+    .default("100%")
+    .describe('Validate after this many training batches, or this share of an epoch, like "25%"'),
+  checkValEveryNEpoch: count.default(1).describe("Validate only in every Nth epoch"),
+  numSanityValSteps: z.int().min(0).default(2).describe("Validation batches to try before training starts"),
+  fastDevRun: z
+    .union([z.boolean(), count], { error: "expected true, false or a number of batches" })
+    .default(false)
+    .describe("Run one batch (or this many) of each loop, with no logs or checkpoints"),
+  accumulateGradBatches: count.default(1).describe("Batches for each optimizer step"),
+  gradientClipVal: z.number().min(0).optional().describe("Clip gradients to this norm or value; 0 does not clip"),
+  gradientClipAlgorithm: z.enum(["norm", "value"]).default("norm").describe("Clip the global L2 norm, or each value"),
+  logEveryNSteps: count.default(1).describe("Send step metrics to the loggers every Nth optimizer step"),
+  defaultRootDir: z
+    .string()
+    .min(1)
+    .default("runs")
+    .meta({ path: true })
+    .describe("Runs are written to version_N in this folder"),
+  enableCheckpointing: z.boolean().default(true).describe("Write checkpoints/last.safetensors"),
+  enableProgressBar: z.boolean().default(true).describe("Show progress on standard error"),
+});
+
+export type TrainerOptions = z.input<typeof trainerOptions>;
+export type TrainerSettings = z.output<typeof trainerOptions>;
+
+/** Resolves the options that stand for other options. */
+export function applyShorthands(settings: TrainerSettings): TrainerSettings {
+  if (settings.fastDevRun === false) {
+    const isUnbounded = [settings.maxEpochs, settings.maxSteps, settings.maxTime].every((limit) => limit === undefined);
+    return isUnbounded ? { ...settings, maxEpochs: 1000 } : settings;
+  }
+  const batches = Number(settings.fastDevRun);
+  return {
+    ...settings,
+    maxEpochs: 1,
+    maxSteps: batches,
+    maxTime: undefined,
+    limitTrainBatches: batches,
+    limitValBatches: batches,
+    limitTestBatches: batches,
+    limitPredictBatches: batches,
+    valCheckInterval: "100%",
+    checkValEveryNEpoch: 1,
+    numSanityValSteps: 0,
+    logger: false,
+    enableCheckpointing: false,
+  };
+}

@@ -1,0 +1,47 @@
+import { z } from "zod";
+import type { State, Stateful } from "../support/state.js";
+
+const count = z.int().min(0);
+
+export const progressSchema = z.object({
+  seed: count,
+  epoch: count,
+  epochFinished: z.boolean(),
+  batchesDone: count,
+  totalBatches: count,
+  globalStep: count,
+  validatedAt: count,
+});
+
+/** Where a fit stands. It is advanced before each event, so a checkpoint from any hook resumes with the next piece of work. */
+export class Progress implements Stateful {
+  /** Every batch derives its random numbers from this and its position. */
+  seed = 0;
+  epoch = 0;
+  /** True from `trainEpochEnd` until the next epoch begins. */
+  epochFinished = false;
+  /** In this epoch. */
+  batchesDone = 0;
+  totalBatches = 0;
+  globalStep = 0;
+  /** `totalBatches` at the latest scheduled validation. */
+  validatedAt = 0;
+
+  get isValidated(): boolean {
+    return this.validatedAt === this.totalBatches;
+  }
+
+  startNextEpoch(): void {
+    this.epoch++;
+    this.batchesDone = 0;
+    this.epochFinished = false;
+  }
+
+  stateDict(): State {
+    return progressSchema.parse(this);
+  }
+
+  loadStateDict(state: State): void {
+    Object.assign(this, progressSchema.parse(state));
+  }
+}

@@ -1,0 +1,74 @@
+import type * as tf from "@tensorflow/tfjs";
+import { z } from "zod";
+import type { DataModule } from "../data/index.js";
+import type { Optimizer, Scheduler } from "../optim/index.js";
+import { UsageError } from "../support/errors.js";
+import { parseOptions } from "../support/options.js";
+import { type DataSource, isDataSource } from "./data-source.js";
+import type { Stage } from "./events.js";
+import type { SchedulerConfig } from "./training-module.js";
+
+interface CommonOptions {
+  datamodule?: DataModule;
+  /** A checkpoint file, "last" or "best". A fit resumes from it; the other stages take its weights. */
+  ckptPath?: string;
+  /** Ends the run cleanly after the current batch. A fit saves a checkpoint first. */
+  signal?: AbortSignal;
+}
+
+export interface FitOptions extends CommonOptions {
+  train?: DataSource;
+  val?: DataSource;
+  /** Takes the place of the module's `configureOptimizers`, and is given the module's parameters. */
+  optimizer?: (parameters: tf.Variable[]) => Optimizer | tf.Optimizer;
+  /** Takes the place of the module's scheduler. */
+  scheduler?: (optimizer: Optimizer) => Scheduler | SchedulerConfig;
+}
+
+/** Of `val`, `test` and `predict`, each stage takes the one that is named after it. */
+export interface RunOptions extends CommonOptions {
+  val?: DataSource;
+  test?: DataSource;
+  predict?: DataSource;
+}
+
+export type Request = FitOptions & RunOptions;
+export type Split = "train" | "val" | "test" | "predict";
+
+export const MAIN_SPLIT = { fit: "train", validate: "val", test: "test", predict: "predict" } as const;
+
+const isDataModule = (value: unknown) => typeof (value as Partial<DataModule> | undefined)?.setup === "function";
+const batches = z
+  .custom(
+    isDataSource,
+    "expected batches: an array such as [{ xs, ys }], an iterable, a DataLoader or a tf.data dataset",
+  )
+  .optional();
+const factory = z.custom((value) => typeof value === "function", "expected a function that makes one").optional();
+const common = z.strictObject({
+  datamodule: z.custom(isDataModule, "expected a DataModule").optional(),
+  ckptPath: z.string().min(1).optional(),
+  signal: z.instanceof(AbortSignal).optional(),
+});
+const schemas = {
+  fit: common.extend({ train: batches, val: batches, optimizer: factory, scheduler: factory }),
+  validate: common.extend({ val: batches }),
+  test: common.extend({ test: batches }),
+  predict: common.extend({ predict: batches }),
+};
+
+/** Checks the arguments of fit, validate, test or predict. */
+export function parseRequest(stage: Stage, data: unknown, options: unknown): Request {
+  const split = MAIN_SPLIT[stage];
+  const named = isDataSource(data) ? { [split]: data } : isDataModule(data) ? { datamodule: data } : data;
+  const usage = `trainer.${stage}(model, { ${split}: batches }) or trainer.${stage}(model, { datamodule })`;
+  if (typeof named !== "object" || named === null || "xs" in named || "shape" in named) {
+    throw new UsageError(`${stage}() takes batches, such as [{ xs, ys }] or a DataLoader. Call ${usage}.`);
+  }
+  const request = parseOptions(`${stage}()`, schemas[stage], { ...named, ...(options as object) }) as Request;
+  if (!request[split] && !request.datamodule) throw new UsageError(`${stage}() has no data. Call ${usage}.`);
+  if (request.datamodule && (request[split] || request.val)) {
+    throw new UsageError(`${stage}() was given both a datamodule and batches. Pass one or the other.`);
+  }
+  return request;
+}

@@ -1,0 +1,159 @@
+import { UsageError } from "../support/errors.js";
+import type { Callback } from "./callback.js";
+import { BatchReader, type DataSource } from "./data-source.js";
+import type { EventDetails, EventName, Stage } from "./events.js";
+import { FallbackWatch } from "./fallback-watch.js";
+import { Interruption } from "./interruption.js";
+import type { Logger } from "./loggers/logger.js";
+import { drawRunSeed } from "./random.js";
+import type { Request, Split } from "./request.js";
+import type { Trainer } from "./trainer.js";
+import type { TrainingModule } from "./training-module.js";
+
+const SPLITS = {
+  train: { noun: "training", limit: "limitTrainBatches", loader: "trainDataloader" },
+  val: { noun: "validation", limit: "limitValBatches", loader: "valDataloader" },
+  test: { noun: "test", limit: "limitTestBatches", loader: "testDataloader" },
+  predict: { noun: "prediction", limit: "limitPredictBatches", loader: "predictDataloader" },
+} as const;
+
+type Hook = { label: string; call: (event: object) => unknown };
+
+/** One call of fit, validate, test or predict: what its loops share, and what must be undone when it ends. */
+export class Run {
+  readonly interruption: Interruption;
+  readonly fallbacks = new FallbackWatch();
+  /** Keys the random numbers of every batch. A resumed fit takes its checkpoint's. */
+  seed = drawRunSeed();
+  /** Whether this fit has validation data. */
+  validates = false;
+  readonly #notices = new Set<string>();
+  readonly #hooks = new Map<EventName, Hook[]>();
+  readonly #openLoggers: Logger[] = [];
+
+  constructor(
+    readonly trainer: Trainer,
+    readonly module: TrainingModule<unknown>,
+    readonly stage: Stage,
+    readonly request: Request,
+  ) {
+    this.interruption = new Interruption(request.signal);
+  }
+
+  async execute<Result>(loop: (run: Run) => Promise<Result>): Promise<Result> {
+    const { trainer, stage } = this;
+    this.interruption.listen();
+    trainer.metrics.isRunning = true;
+    try {
+      await this.#setUp();
+      const result = await loop(this);
+      this.flushMetrics();
+      this.fallbacks.warn();
+      return result;
+    } catch (error) {
+      await this.emit("exception", { error });
+      throw error;
+    } finally {
+      try {
+        await this.emit("teardown", { stage });
+      } finally {
+        this.#tearDown();
+      }
+    }
+  }
+
+  /** Tells the module, the listeners and then the callbacks, waiting for each hook that is async. */
+  async emit<Name extends EventName>(name: Name, details: EventDetails[Name]): Promise<void> {
+    const event = { ...details, trainer: this.trainer, module: this.module };
+    for (const { label, call } of this.#hooksFor(name)) {
+      const result = this.timed(label, () => call(event));
+      if (result instanceof Promise) await result;
+    }
+  }
+
+  timed<T>(label: string, work: () => T): T {
+    return this.trainer.profiler ? this.trainer.profiler.profile(label, work) : work();
+  }
+
+  notify(message: string): void {
+    if (this.trainer.isGlobalZero && !this.#notices.has(message)) console.error(message);
+    this.#notices.add(message);
+  }
+
+  /** Whether a signal has reached any rank. */
+  checkInterrupted(): boolean {
+    return (this.trainer.interrupted ||= this.trainer.strategy.agreeToStop(this.interruption.requested));
+  }
+
+  source(split: Split): DataSource | undefined {
+    const { datamodule } = this.request;
+    return datamodule ? datamodule[SPLITS[split].loader]() : this.request[split];
+  }
+
+  reader(split: Split, source = this.source(split)): BatchReader {
+    const { noun, limit, loader } = SPLITS[split];
+    if (!source) throw new UsageError(`The data module has no ${noun} data: its ${loader}() gives nothing.`);
+    return new BatchReader(source, noun, limit, this.trainer.settings[limit]);
+  }
+
+  openLoggers(resumedAtStep?: number): void {
+    for (const logger of this.trainer.loggers) {
+      logger.setup({ logDir: this.trainer.logDir, resumedAtStep });
+      this.#openLoggers.push(logger);
+    }
+  }
+
+  /** Writes what has been logged since the last call as one row. */
+  flushMetrics(): void {
+    const row = this.trainer.metrics.takeRow();
+    if (!row) return;
+    const { currentEpoch, globalStep } = this.trainer;
+    for (const logger of this.#openLoggers) logger.logMetrics({ epoch: currentEpoch, ...row }, globalStep);
+  }
+
+  flushLoggers(): void {
+    for (const logger of this.#openLoggers) logger.flush();
+  }
+
+  async #setUp(): Promise<void> {
+    const { trainer, module, stage } = this;
+    const { accelerator, precisionPlugin } = trainer;
+    module.attachTrainer(trainer);
+    accelerator.setup();
+    await module.setup?.(stage);
+    await this.request.datamodule?.setup(stage, { tokenizer: module.tokenizer });
+    this.notify(`Trencadis: ${precisionPlugin.precision} on ${accelerator.describe()}`);
+    trainer.strategy.setupModule?.(module);
+    for (const notice of precisionPlugin.setup(module, accelerator.profile)) this.notify(notice);
+    trainer.profiler?.start();
+    await this.emit("setup", { stage });
+  }
+
+  #tearDown(): void {
+    const { trainer } = this;
+    this.interruption.stopListening();
+    trainer.metrics.isRunning = false;
+    const report = trainer.profiler?.stop({ stage: this.stage, logDir: () => trainer.logDir });
+    if (report) this.notify(report);
+    for (const logger of this.#openLoggers.splice(0)) logger.close();
+    trainer.strategy.teardown?.();
+    trainer.accelerator.teardown();
+  }
+
+  #hooksFor(name: EventName): Hook[] {
+    let hooks = this.#hooks.get(name);
+    if (hooks) return hooks;
+    const method = `on${name[0].toUpperCase()}${name.slice(1)}`;
+    const hookOf = (owner: Callback | TrainingModule<unknown>): Hook[] => {
+      const hook: unknown = Reflect.get(owner, method);
+      return typeof hook === "function"
+        ? [{ label: `${owner.constructor.name}.${method}`, call: hook.bind(owner) }]
+        : [];
+    };
+    const emit = this.trainer.emit.bind(this.trainer) as (name: EventName, event: object) => boolean;
+    const listeners: Hook = { label: "event listeners", call: (event) => emit(name, event) };
+    hooks = [...hookOf(this.module), listeners, ...this.trainer.callbacks.flatMap(hookOf)];
+    this.#hooks.set(name, hooks);
+    return hooks;
+  }
+}

@@ -1,0 +1,212 @@
+import { join } from "node:path";
+import * as tf from "@tensorflow/tfjs";
+import { EventEmitter } from "eventemitter3";
+import type { Accelerator } from "../accelerators/index.js";
+import type { Optimizer, Scheduler } from "../optim/index.js";
+import type { PrecisionPlugin } from "../precision/index.js";
+import type { Strategy } from "../strategies/index.js";
+import { UsageError } from "../support/errors.js";
+import { parseOptions } from "../support/options.js";
+import type { Stateful } from "../support/state.js";
+import { assemble } from "./assemble.js";
+import type { Callback } from "./callback.js";
+import type { CheckpointIO } from "./checkpoints/checkpoint-io.js";
+import { captureCheckpoint } from "./checkpoints/capture.js";
+import type { DataSource } from "./data-source.js";
+import type { Metrics, Stage, TrainerEvents } from "./events.js";
+import { toTrainingModule } from "./layers-module.js";
+import type { Logger } from "./loggers/logger.js";
+import { evaluate, predict } from "./loops/evaluate.js";
+import { fit } from "./loops/fit.js";
+import type { Optimization } from "./loops/optimization.js";
+import { MetricTracker } from "./metrics.js";
+import { applyShorthands, type TrainerOptions, trainerOptions, type TrainerSettings } from "./options.js";
+import type { Profiler } from "./profilers.js";
+import { Progress } from "./progress.js";
+import { type FitOptions, parseRequest, type RunOptions } from "./request.js";
+import { createRunFolder } from "./run-folder.js";
+import { Run } from "./run.js";
+import type { TrainingModule } from "./training-module.js";
+
+/** A module, or a compiled `tf.LayersModel` as it is. */
+export type Trainable = TrainingModule<unknown> | tf.LayersModel;
+
+/**
+ * Trains and evaluates models.
+ *
+ * ```ts
+ * const trainer = new Trainer({ precision: "bf16-mixed", maxEpochs: 3 });
+ * await trainer.fit(model, { train, val });
+ * ```
+ */
+export class Trainer extends EventEmitter<TrainerEvents> {
+  static readonly options = trainerOptions;
+
+  /** The options, with defaults filled in. */
+  readonly settings: Readonly<TrainerSettings>;
+  readonly accelerator: Accelerator;
+  readonly strategy: Strategy;
+  readonly precisionPlugin: PrecisionPlugin;
+  readonly checkpointIO: CheckpointIO;
+  readonly callbacks: readonly Callback[];
+  readonly loggers: readonly Logger[];
+  readonly profiler: Profiler | undefined;
+
+  /** Set this to end a fit after the current batch. */
+  shouldStop = false;
+  /** Whether a signal ended the latest run. */
+  interrupted = false;
+  /** The optimizer steps that the fit will have made at its end, if that can be known. */
+  estimatedSteps: number | undefined;
+  /** The module of the latest run. */
+  module: TrainingModule<unknown> | undefined;
+  /** The latest checkpoint that this Trainer wrote, and that a fit can resume from. */
+  lastCheckpointPath: string | undefined;
+
+  /** @internal */ readonly metrics: MetricTracker;
+  /** @internal */ progress = new Progress();
+  /** @internal */ optimization: Optimization | undefined;
+  /** @internal */ trainingData: { batchesPerEpoch?: number; stateful: [string, Stateful][] } = { stateful: [] };
+  #run: Run | undefined;
+  #logDir: string | undefined;
+  #hasFitted = false;
+
+  constructor(options?: TrainerOptions) {
+    super();
+    this.settings = applyShorthands(parseOptions("Trainer", trainerOptions, options));
+    const parts = assemble(this.settings);
+    this.accelerator = parts.accelerator;
+    this.strategy = parts.strategy;
+    this.precisionPlugin = parts.precisionPlugin;
+    this.checkpointIO = parts.checkpointIO;
+    this.callbacks = parts.callbacks;
+    this.loggers = parts.loggers;
+    this.profiler = parts.profiler;
+    this.metrics = new MetricTracker(this.strategy);
+  }
+
+  /** Optimizer steps made so far. */
+  get globalStep(): number {
+    return this.progress.globalStep;
+  }
+
+  /** Counts from 0. */
+  get currentEpoch(): number {
+    return this.progress.epoch;
+  }
+
+  /** The latest value of everything that has been logged. */
+  get callbackMetrics(): Metrics {
+    return this.metrics.latest;
+  }
+
+  get progressBarMetrics(): Metrics {
+    return this.metrics.shown;
+  }
+
+  /** Whether `logEveryNSteps` sends the latest step to the loggers. */
+  get isLoggingStep(): boolean {
+    return this.globalStep % this.settings.logEveryNSteps === 0;
+  }
+
+  get optimizers(): Optimizer[] {
+    return this.optimization ? [this.optimization.optimizer] : [];
+  }
+
+  get schedulers(): Scheduler[] {
+    return this.optimization?.schedules.map(({ scheduler }) => scheduler) ?? [];
+  }
+
+  get isGlobalZero(): boolean {
+    return this.strategy.isGlobalZero;
+  }
+
+  /** `<defaultRootDir>/version_N`, created when first asked for. Each further fit gets the next number. */
+  get logDir(): string {
+    return (this.#logDir ??= createRunFolder(this.settings.defaultRootDir));
+  }
+
+  /** Trains from step 0, or from where `ckptPath` left off. */
+  async fit(model: Trainable, data: FitOptions | DataSource, options?: FitOptions): Promise<void> {
+    await this.#start("fit", model, data, options, fit);
+  }
+
+  async validate(model: Trainable, data: RunOptions | DataSource, options?: RunOptions): Promise<Metrics> {
+    return this.#start("validate", model, data, options, evaluate);
+  }
+
+  async test(model: Trainable, data: RunOptions | DataSource, options?: RunOptions): Promise<Metrics> {
+    return this.#start("test", model, data, options, evaluate);
+  }
+
+  /** One output for each batch. The caller disposes the tensors in them. */
+  async predict<Output = tf.Tensor>(
+    model: Trainable,
+    data: RunOptions | DataSource,
+    options?: RunOptions,
+  ): Promise<Output[]> {
+    return (await this.#start("predict", model, data, options, predict)) as Output[];
+  }
+
+  /** Adds values to `callbackMetrics` and to the loggers' row for the current step. For use in callbacks. */
+  logMetrics(metrics: Metrics, options?: { progBar?: boolean }): void {
+    for (const [name, value] of Object.entries(metrics)) this.metrics.record(name, value, options?.progBar);
+  }
+
+  /** Saves all that a fit needs to resume. Works in hooks, and after the fit. Returns the path. */
+  saveCheckpoint(path = join(this.logDir, "checkpoints", "last.safetensors"), { weightsOnly = false } = {}): string {
+    tf.tidy(() => {
+      const checkpoint = captureCheckpoint(this, weightsOnly);
+      if (this.isGlobalZero) this.checkpointIO.saveCheckpoint(checkpoint, path);
+    });
+    // The logs are made as durable as the checkpoint, so that a kill leaves no gap before the step to resume from.
+    this.#run?.flushLoggers();
+    if (!weightsOnly) this.lastCheckpointPath = path;
+    return path;
+  }
+
+  removeCheckpoint(path: string): void {
+    if (this.isGlobalZero) this.checkpointIO.removeCheckpoint(path);
+  }
+
+  /** Frees the optimizer's state, which is kept after a fit so that `saveCheckpoint` still works. */
+  dispose(): void {
+    this.optimization?.dispose();
+    this.optimization = undefined;
+  }
+
+  async #start<Result>(
+    stage: Stage,
+    model: Trainable,
+    data: unknown,
+    options: unknown,
+    loop: (run: Run) => Promise<Result>,
+  ): Promise<Result> {
+    if (this.#run) {
+      throw new UsageError(
+        `${stage}() was called while this Trainer is running. Await the earlier call, or use another Trainer.`,
+      );
+    }
+    const request = parseRequest(stage, data, options);
+    const module = toTrainingModule(model, stage);
+    if (stage === "fit" || module !== this.module) this.#forgetProgress();
+    if (stage === "fit") {
+      if (this.#hasFitted) this.#logDir = undefined;
+      this.#hasFitted = true;
+    }
+    this.module = module;
+    this.shouldStop = this.interrupted = false;
+    this.#run = new Run(this, module, stage, request);
+    try {
+      return await this.#run.execute(loop);
+    } finally {
+      this.#run = undefined;
+    }
+  }
+
+  #forgetProgress(): void {
+    this.dispose();
+    this.progress = new Progress();
+    this.metrics.reset();
+  }
+}
