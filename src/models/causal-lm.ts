@@ -14,7 +14,24 @@ import { llamaConfigSchema, type LlamaConfig } from "./llama-config.js";
 import { Llama, type LlamaDecoder } from "./llama.js";
 import { sampleToken, samplingOptions, type SamplingOptions } from "./sampling.js";
 
-const BYTES = new ByteTokenizer();
+function checkVocabulary(vocabulary: number, { vocabSize }: Tokenizer): void {
+  if (vocabSize <= vocabulary) return;
+  throw new UsageError(
+    `CausalLM: config.vocab_size is ${vocabulary}, but the tokenizer has ${vocabSize} tokens. Set it to ${vocabSize}.`,
+  );
+}
+
+/** Bytes, checked only when text is encoded: a model that is fed ids directly may have a smaller vocabulary. */
+class FallbackTokenizer extends ByteTokenizer {
+  constructor(private readonly vocabulary: number) {
+    super();
+  }
+
+  override encode(text: string): number[] {
+    checkVocabulary(this.vocabulary, this);
+    return super.encode(text);
+  }
+}
 
 const isTokenizer = (value: unknown): value is Tokenizer => {
   const { encode, decode, vocabSize } = Object(value) as Partial<Tokenizer>;
@@ -37,24 +54,25 @@ export class CausalLM extends TrainingModule {
     sampleTopK: z.int().positive().default(40).describe("That sample chooses among this many of the likeliest tokens."),
   });
 
+  declare tokenizer: Tokenizer;
   readonly config: LlamaConfig;
   model: LlamaDecoder;
   lm_head: Linear;
   readonly #settings: z.output<typeof CausalLM.options>;
-  #dataTokenizer?: Tokenizer;
   #longestSeen?: number;
   #hasFinishedFit = false;
 
   constructor(options: z.input<typeof CausalLM.options>) {
     super();
     this.#settings = parseOptions("CausalLM", CausalLM.options, options);
-    const { config, tokenizer } = this.#settings;
-    const llama = new Llama({ ...config, vocab_size: config.vocab_size ?? (tokenizer ?? BYTES).vocabSize });
+    const { config, tokenizer, samplePrompt } = this.#settings;
+    const vocabulary = config.vocab_size ?? (tokenizer ?? new ByteTokenizer()).vocabSize;
+    this.tokenizer = tokenizer ?? new FallbackTokenizer(vocabulary);
+    if (tokenizer || samplePrompt) checkVocabulary(vocabulary, this.tokenizer);
+    const llama = new Llama({ ...config, vocab_size: vocabulary });
     this.config = llama.config;
     this.model = llama.model;
     this.lm_head = llama.lm_head;
-    this.tokenizer = tokenizer;
-    if (tokenizer) this.#checkVocabulary(tokenizer);
   }
 
   /** Logits [batch, tokens, vocabulary] from int32 ids [batch, tokens]. */
@@ -98,12 +116,6 @@ export class CausalLM extends TrainingModule {
     return new AdamW(groups, { lr: 1e-3, betas: [0.9, 0.95] });
   }
 
-  onSetup({ trainer }: TrainerEvent<"setup">): void {
-    const { tokenizer } = Object(trainer.run?.request.datamodule) as { tokenizer?: unknown };
-    this.#dataTokenizer = isTokenizer(tokenizer) ? tokenizer : undefined;
-    if (this.#dataTokenizer || this.#settings.samplePrompt !== undefined) this.#checkVocabulary(this.#textTokenizer);
-  }
-
   onValidationEnd({ trainer, metrics }: TrainerEvent<"validationEnd">): void {
     logPerplexity(trainer, metrics, metrics.val_loss);
   }
@@ -133,9 +145,8 @@ export class CausalLM extends TrainingModule {
   generate(prompt: ArrayLike<number>, options?: SamplingOptions): number[];
   generate(prompt: string | ArrayLike<number>, options?: SamplingOptions): string | number[] {
     const settings = parseOptions("generate", samplingOptions, options);
-    const tokenizer = this.#textTokenizer;
+    const { tokenizer } = this;
     const isText = typeof prompt === "string";
-    if (isText) this.#checkVocabulary(tokenizer);
     const ids = Array.from(isText ? tokenizer.encode(prompt) : prompt);
     if (ids.length === 0) throw new UsageError("generate needs a prompt: a text, or an array with at least one id.");
     tf.tidy(() => this.#checkIds(tf.tensor1d(ids, "int32")));
@@ -158,17 +169,6 @@ export class CausalLM extends TrainingModule {
       const hidden = this.model.forward(tf.tensor2d(ids, [1, ids.length], "int32"));
       return this.lm_head.forward(tf.slice(hidden, [0, ids.length - 1, 0], [1, 1, -1])).dataSync<"float32">();
     });
-  }
-
-  get #textTokenizer(): Tokenizer {
-    return this.#dataTokenizer ?? this.tokenizer ?? BYTES;
-  }
-
-  #checkVocabulary({ vocabSize }: Tokenizer): void {
-    if (vocabSize <= this.config.vocab_size) return;
-    throw new UsageError(
-      `CausalLM: config.vocab_size is ${this.config.vocab_size}, but the tokenizer has ${vocabSize} tokens. Set it to ${vocabSize}.`,
-    );
   }
 
   #checkIds(ids: tf.Tensor, ignored?: number): void {

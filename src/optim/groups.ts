@@ -48,14 +48,17 @@ export function optimizerOptions<Shape extends Defaulted>(settings: Shape) {
 const isIterable = (value: unknown): value is Iterable<unknown> =>
   typeof value === "object" && value !== null && Symbol.iterator in value;
 
+const usage = (owner: string) =>
+  `${owner} takes the parameters first, as in new ${owner}(model.parameters(), { lr: 1e-3 }).`;
+
 /** Adds a list to `names`. Variables that belong to no module are named by position. */
 function register(owner: string, list: unknown, names: Map<tf.Variable, string>): tf.Variable[] {
-  const advice = `${owner} takes the parameters first, as in new ${owner}(model.parameters(), { lr: 1e-3 }).`;
-  if (!isIterable(list)) throw new UsageError(advice);
+  if (!isIterable(list)) throw new UsageError(usage(owner));
   const taken = new Set(names.values());
   return [...list].map((item) => {
     const [given, variable] = Array.isArray(item) ? item : [undefined, item];
-    if (!(variable instanceof tf.Variable)) throw new UsageError(`Every parameter must be a tf.Variable. ${advice}`);
+    if (!(variable instanceof tf.Variable))
+      throw new UsageError(`Every parameter must be a tf.Variable. ${usage(owner)}`);
     if (names.has(variable)) {
       throw new UsageError(`${owner}: the parameter "${names.get(variable)}" is listed twice. List each one once.`);
     }
@@ -77,6 +80,7 @@ export function groupParameters<Settings extends { lr: number }>(
   source: unknown,
   options: unknown,
 ): Grouping<Settings> {
+  if (!isIterable(source)) throw new UsageError(usage(owner));
   type Parsed = { groups: { match: Patterns }[]; freeze: Patterns };
   const { groups: rules, freeze, ...defaults } = parseOptions(owner, schema, options) as Parsed;
   const settingsSchema = schema.omit({ groups: true, freeze: true });
