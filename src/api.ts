@@ -48,3 +48,5 @@ export type {
   Fp8Statistics,
   Precision,
 } from "./precision/index.js";
+export { parseOptions } from "./support/options.js";
+export { toSeconds } from "./trainer/options.js";
