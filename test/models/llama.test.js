@@ -3,10 +3,10 @@ import { fileURLToPath } from "node:url";
 import * as tf from "@tensorflow/tfjs";
 import { autocast, CausalLM, Llama, optim } from "trencadis";
 import { beforeAll, describe, expect, test } from "vitest";
-import { fused, useEngine } from "../../src/backend/index.js";
+import { fused } from "../../src/backend/index.js";
 import { loadSafetensors } from "../../src/io/safetensors.js";
 import { RotaryEmbedding } from "../../src/models/rotary.js";
-import { expectClose, gradientsOf, valuesOf } from "../nn/helpers.js";
+import { expectClose, gradientsOf, valuesOf, switchTo } from "../nn/helpers.js";
 
 const TINY = { vocab_size: 7, hidden_size: 8, intermediate_size: 5, num_hidden_layers: 2, num_attention_heads: 4 };
 
@@ -25,7 +25,7 @@ function loadFixture(name, make = (config) => new Llama(config)) {
 }
 
 describe.each(["native", "tfjs"])("on the %s engine", (engine) => {
-  beforeAll(() => useEngine(engine));
+  beforeAll(() => switchTo(engine));
 
   test.each(["untied", "tied"])("%s logits, loss and every gradient match transformers", (name) => {
     const { model, xs, loss, logits, losses, gradients } = loadFixture(name);

@@ -1,9 +1,8 @@
 import * as tf from "@tensorflow/tfjs";
 import { nn } from "trencadis";
 import { beforeAll, describe, expect, test } from "vitest";
-import { useEngine } from "../../src/backend/index.js";
 import { Llama } from "../../src/models/llama.js";
-import { expectClose, gradientsOf, moduleWith, random, valuesOf, withSeed } from "./helpers.js";
+import { expectClose, gradientsOf, moduleWith, random, valuesOf, withSeed, switchTo } from "./helpers.js";
 
 const STEP = 1e-2;
 const ids = () =>
@@ -47,7 +46,7 @@ function finiteDifferences(variable, loss) {
 }
 
 describe.each(["native", "tfjs"])("on the %s engine", (engine) => {
-  beforeAll(() => useEngine(engine));
+  beforeAll(() => switchTo(engine));
 
   test.each(layers)("%s has the gradients that finite differences give", (_, make, input) => {
     // Inputs keep away from zero, where ReLU has its corner.

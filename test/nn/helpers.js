@@ -1,6 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import { expect } from "vitest";
-import { nn } from "trencadis";
+import { engineInfo, nn, useEngine } from "trencadis";
 
 /** A module with the given fields. */
 export const moduleWith = (fields) => Object.assign(new nn.Module(), fields);
@@ -39,4 +39,9 @@ export function withSeed(seed, action) {
   } finally {
     Math.random = original;
   }
+}
+
+export function switchTo(engine) {
+  useEngine(engine);
+  expect(engineInfo().engine).toBe(engine);
 }
