@@ -1,0 +1,24 @@
+import type { Command } from "commander";
+import { formatRows, type Report } from "../output.js";
+import { addRecipeCommand } from "../recipe-command.js";
+import { buildJob } from "../recipe/build.js";
+import type { Recipe } from "../recipe/recipe.js";
+import { recordRun } from "../run-record.js";
+
+async function fit(recipe: Recipe): Promise<Report> {
+  const { trainer, model, fitOptions } = buildJob(recipe);
+  const runFolder = recordRun(trainer, recipe, "fitStart");
+  await trainer.fit(model, fitOptions);
+  const fields = {
+    ...trainer.callbackMetrics,
+    global_step: trainer.globalStep,
+    log_dir: runFolder(),
+    checkpoint: trainer.lastCheckpointPath,
+    interrupted: trainer.interrupted || undefined,
+  };
+  return { fields, text: formatRows(fields) };
+}
+
+export function addFit(program: Command): void {
+  addRecipeCommand(program, "fit", "Train the model of a recipe", fit);
+}

@@ -1,0 +1,31 @@
+import { createRequire } from "node:module";
+import { Command, CommanderError } from "commander";
+import { UsageError } from "../support/errors.js";
+import { addDoctor } from "./commands/doctor.js";
+import { addEvaluations } from "./commands/evaluate.js";
+import { addFit } from "./commands/fit.js";
+import { addPredict } from "./commands/predict.js";
+
+const COMMANDS = [addFit, addEvaluations, addPredict, addDoctor];
+const USAGE_EXIT_CODE = 2;
+
+/** `--max-steps` is `--max_steps`. */
+const inSnakeCase = (word: string): string =>
+  word.replace(/^--[a-z][\w-]*(?==|$)/, (flag) => `--${flag.slice(2).replaceAll("-", "_")}`);
+
+/** Runs the command line and returns its exit code. An error that is not the user's mistake is thrown. */
+export async function main(argv: readonly string[]): Promise<number> {
+  const { version, description } = createRequire(import.meta.url)("trencadis/package.json");
+  const program = new Command("trencadis").description(description).version(version).exitOverride();
+  program.enablePositionalOptions();
+  for (const addCommand of COMMANDS) addCommand(program);
+  try {
+    await program.parseAsync(argv.map(inSnakeCase), { from: "user" });
+    return 0;
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : USAGE_EXIT_CODE;
+    if (!(error instanceof UsageError)) throw error;
+    process.stderr.write(`error: ${error.message}\n`);
+    return USAGE_EXIT_CODE;
+  }
+}

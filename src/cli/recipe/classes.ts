@@ -1,0 +1,74 @@
+import type { z } from "zod";
+import * as callbacks from "../../../callbacks/index.js";
+import * as trencadis from "../../index.js";
+import { messageOf, UsageError } from "../../support/errors.js";
+import { suggest } from "../../support/options.js";
+import { accepts, alternativesOf } from "./schema.js";
+import { mistake, type Setting } from "./setting.js";
+import { importUserModule, locateUserModule } from "./user-code.js";
+
+export interface RecipeClass {
+  new (...parameters: unknown[]): object;
+  options?: unknown;
+}
+
+/** The class's schema, which it may have inherited. */
+export function optionsOf(type: RecipeClass): z.ZodObject | undefined {
+  return Object(Object(type.options).def).type === "object" ? (type.options as z.ZodObject) : undefined;
+}
+
+function classesIn(namespace: object): [string, RecipeClass][] {
+  return Object.entries(namespace).flatMap(([name, value]): [string, RecipeClass][] => {
+    if (typeof value === "function") return optionsOf(value) ? [[name, value]] : [];
+    return Object(value)[Symbol.toStringTag] === "Module" ? classesIn(value) : [];
+  });
+}
+
+/** Every public class that declares `static options`, by name. */
+export const BUILT_IN_CLASSES: ReadonlyMap<string, RecipeClass> = new Map(
+  [...classesIn(trencadis), ...classesIn(callbacks)].sort(([a], [b]) => (a < b ? -1 : 1)),
+);
+
+/** Whether an option would take an instance of a class, judged without making one. */
+export function fits(schema: z.ZodType, type: RecipeClass): boolean {
+  const standIn: unknown = Object.create(type.prototype);
+  return alternativesOf(schema).some((one) => one.def.type === "custom" && accepts(one, standIn));
+}
+
+export const builtInsFor = (schema: z.ZodType): string[] =>
+  [...BUILT_IN_CLASSES].filter(([, type]) => fits(schema, type)).map(([name]) => name);
+
+async function loadUserClass(classPath: string, folder: string): Promise<{ type: RecipeClass; classPath: string }> {
+  const split = classPath.lastIndexOf("#");
+  const [specifier, name] = [classPath.slice(0, split), classPath.slice(split + 1)];
+  const file = locateUserModule(specifier, folder);
+  const exports = await importUserModule(file).catch((error: unknown) => {
+    throw new UsageError(`${specifier} failed to load: ${messageOf(error).trim()}`, { cause: error });
+  });
+  const isClass = (key: string) => typeof exports[key] === "function" && exports[key].prototype !== undefined;
+  if (isClass(name)) return { type: exports[name] as RecipeClass, classPath: `${file}#${name}` };
+  const names = Object.keys(exports).filter(isClass);
+  throw new UsageError(
+    `${specifier} exports no class "${name}". ${names.length > 0 ? suggest(name, names) : ""}`.trim(),
+  );
+}
+
+/** Finds the class that a `class_path` names, and a spelling of it that works from any folder. */
+export async function findClass(setting: Setting, key: string, slot?: z.ZodType) {
+  const written = setting.value;
+  const forms = 'a built-in name, or "./file.ts#Export" for a class of your own';
+  if (typeof written !== "string") throw mistake(setting, key, `expected a class: ${forms}.`);
+  if (written.includes("#")) {
+    return loadUserClass(written, setting.origin.folder).catch((error: unknown) => {
+      throw mistake(setting, key, messageOf(error));
+    });
+  }
+  if (/\.[cm]?[jt]s$/.test(written)) throw mistake(setting, key, `name the export too, as in "${written}#MyClass".`);
+  // Python's module path may stay in front, as in torch.optim.AdamW.
+  const name = written.slice(written.lastIndexOf(".") + 1);
+  const type = BUILT_IN_CLASSES.get(name);
+  if (type) return { type, classPath: name };
+  const fitting = slot ? builtInsFor(slot) : [];
+  const hint = suggest(name, fitting.length > 0 ? fitting : [...BUILT_IN_CLASSES.keys()]);
+  throw mistake(setting, key, `unknown class "${written}". ${hint} A class is ${forms}.`);
+}
