@@ -10,6 +10,7 @@ import { readTextFile } from "./text.js";
 const SCHEME = "file://";
 const MODEL_FILE = "model.json";
 const WEIGHTS_FILE = "weights.bin";
+const LEAST_BYTES = { bool: 1, uint8: 1, uint16: 2, float16: 2, int32: 4, float32: 4, string: 4, complex64: 8 };
 
 /** tfjs-node takes all that follows the scheme as a path. A real URL, with escapes, is understood where only that exists. */
 function toPath(url: string): string {
@@ -29,12 +30,28 @@ async function save(folder: string, artifacts: tf.io.ModelArtifacts): Promise<tf
   return { modelArtifactsInfo: tf.io.getModelArtifactsInfoForJSON(artifacts) };
 }
 
-function readShard(path: string): ArrayBuffer {
+function readShard(path: string): Buffer {
   try {
-    return new Uint8Array(readFileSync(path)).buffer;
+    return readFileSync(path);
   } catch (error) {
     throw fileError("read", path, error);
   }
+}
+
+/** tfjs would fill in the missing end of a short file with zeros. */
+function readWeights(path: string, manifest: tf.io.WeightsManifestConfig): [tf.io.WeightsManifestEntry[], ArrayBuffer] {
+  const specs = tf.io.getWeightSpecs(manifest);
+  const shards = manifest.flatMap((group) => group.paths).map((shard) => readShard(join(dirname(path), shard)));
+  const bytes = new Uint8Array(Buffer.concat(shards));
+  const needed = specs.reduce(
+    (total, { shape, dtype, quantization }) =>
+      total + tf.util.sizeFromShape(shape) * LEAST_BYTES[quantization?.dtype ?? dtype],
+    0,
+  );
+  if (bytes.length >= needed) return [specs, bytes.buffer];
+  throw new UsageError(
+    `The weight files of ${path} hold ${bytes.length} bytes, but it describes ${needed}. Save or copy the model again.`,
+  );
 }
 
 function readDescription(path: string): tf.io.ModelJSON {
@@ -50,10 +67,7 @@ function readDescription(path: string): tf.io.ModelJSON {
 
 async function load(location: string): Promise<tf.io.ModelArtifacts> {
   const path = statSync(location, { throwIfNoEntry: false })?.isDirectory() ? join(location, MODEL_FILE) : location;
-  return tf.io.getModelArtifactsForJSON(readDescription(path), async (manifest) => [
-    tf.io.getWeightSpecs(manifest),
-    manifest.flatMap((group) => group.paths).map((shard) => readShard(join(dirname(path), shard))),
-  ]);
+  return tf.io.getModelArtifactsForJSON(readDescription(path), async (manifest) => readWeights(path, manifest));
 }
 
 type Router = Parameters<typeof tf.io.registerSaveRouter>[0];

@@ -5,7 +5,11 @@ const EXPECTED = 'expected a whole number of batches, or a share such as "25%" o
 
 /** JavaScript cannot tell 1 from 1.0, so a whole number is always a count, and all batches are "100%". */
 export const batchAmountSchema = z.union(
-  [z.int().min(0, EXPECTED), z.number().gt(0).lt(1), z.string().regex(/^(100(\.0+)?|\d{1,2}(\.\d+)?) ?%$/, EXPECTED)],
+  [
+    z.int().min(0, EXPECTED),
+    z.number().gt(0, EXPECTED).lt(1, EXPECTED),
+    z.string().regex(/^(100(\.0+)?|\d{1,2}(\.\d+)?) ?%$/, EXPECTED),
+  ],
   { error: EXPECTED },
 );
 

@@ -7,6 +7,9 @@ import { type StepOutput, TrainingModule } from "./training-module.js";
 type Tensors = tf.Tensor | tf.Tensor[] | Record<string, tf.Tensor>;
 type LayersBatch = { xs: Tensors; ys: Tensors } | [Tensors, Tensors];
 
+/** What `model.fit` reports in its history. */
+const EPOCH_MEAN = { onStep: false, onEpoch: true };
+
 function splitBatch(batch: LayersBatch): [Tensors, Tensors] {
   const [xs, ys] = Array.isArray(batch) ? batch : [batch?.xs, batch?.ys];
   if (xs && ys) return [xs, ys];
@@ -24,7 +27,9 @@ class LayersModule extends TrainingModule<LayersBatch> {
   override trainingStep(batch: LayersBatch): StepOutput {
     const { loss, weight } = this.#score(batch, "train");
     const penalties = compiledParts(this.model).penalties();
-    return { loss: penalties.reduce<tf.Tensor>((total, penalty) => tf.add(total, penalty), loss), weight };
+    const penalized = penalties.reduce<tf.Tensor>((total, penalty) => tf.add(total, penalty), loss);
+    this.log("train_loss_epoch", penalized, EPOCH_MEAN);
+    return { loss: penalized, weight };
   }
 
   override validationStep(batch: LayersBatch): StepOutput {
@@ -56,7 +61,9 @@ class LayersModule extends TrainingModule<LayersBatch> {
     const [inputs, targets] = standardize(...splitBatch(batch));
     const outputs = this.#forward(inputs);
     for (const { name, compute, output } of metrics) {
-      this.log(`${prefix}_${name}`, tf.mean(compute(targets[output], outputs[output])), { progBar: true });
+      const value = tf.mean(compute(targets[output], outputs[output])).dataSync()[0];
+      this.log(`${prefix}_${name}`, value, { progBar: true });
+      if (prefix === "train") this.log(`train_${name}_epoch`, value, EPOCH_MEAN);
     }
     const means = losses.map((loss, output) => tf.mean(loss(targets[output], outputs[output])));
     return { loss: means.reduce((total, mean) => tf.add(total, mean)), weight: inputs[0].shape[0] };

@@ -3,6 +3,7 @@ import type { Callback } from "./callback.js";
 import { BatchReader, type DataSource } from "./data-source.js";
 import type { EventDetails, EventName, Stage } from "./events.js";
 import { FallbackWatch } from "./fallback-watch.js";
+import { hookName, warnOfUnknownHooks } from "./hook-names.js";
 import { Interruption } from "./interruption.js";
 import type { Logger } from "./loggers/logger.js";
 import { drawRunSeed } from "./random.js";
@@ -118,6 +119,7 @@ export class Run {
   async #setUp(): Promise<void> {
     const { trainer, module, stage } = this;
     const { accelerator, precisionPlugin } = trainer;
+    warnOfUnknownHooks([module, ...trainer.callbacks], trainer.eventNames().map(String));
     module.attachTrainer(trainer);
     accelerator.setup();
     await module.setup?.(stage);
@@ -143,7 +145,7 @@ export class Run {
   #hooksFor(name: EventName): Hook[] {
     let hooks = this.#hooks.get(name);
     if (hooks) return hooks;
-    const method = `on${name[0].toUpperCase()}${name.slice(1)}`;
+    const method = hookName(name);
     const hookOf = (owner: Callback | TrainingModule<unknown>): Hook[] => {
       const hook: unknown = Reflect.get(owner, method);
       return typeof hook === "function"

@@ -26,7 +26,7 @@ type SavedFit = z.output<typeof savedFit>;
 function resolvePath({ trainer }: Run, ckptPath: string): string {
   if (ckptPath === "last") {
     const { defaultRootDir } = trainer.settings;
-    const last = findLastCheckpoint(defaultRootDir);
+    const last = trainer.lastCheckpointPath ?? findLastCheckpoint(defaultRootDir);
     if (last) return last;
     throw new UsageError(
       `ckptPath is "last", but no run in "${defaultRootDir}" has checkpoints/last.safetensors. Give a path.`,
@@ -45,14 +45,15 @@ function resolvePath({ trainer }: Run, ckptPath: string): string {
 function withCheckpoint(run: Run, use: (checkpoint: Checkpoint, path: string) => void): boolean {
   if (run.request.ckptPath === undefined) return false;
   const path = resolvePath(run, run.request.ckptPath);
-  tf.tidy(() => {
-    const checkpoint = run.trainer.checkpointIO.loadCheckpoint(path);
-    try {
-      use(checkpoint, path);
-    } catch (error) {
-      throw new UsageError(`Cannot use the checkpoint ${path}. ${messageOf(error)}`, { cause: error });
-    }
-  });
+  // The tidy scope ends before `use`, so that the copies which callbacks make of their tensors live on.
+  const loaded = tf.tidy(() => run.trainer.checkpointIO.loadCheckpoint(path) as unknown as tf.TensorContainer);
+  try {
+    use(loaded as unknown as Checkpoint, path);
+  } catch (error) {
+    throw new UsageError(`Cannot use the checkpoint ${path}. ${messageOf(error)}`, { cause: error });
+  } finally {
+    tf.dispose(loaded);
+  }
   return true;
 }
 
@@ -69,8 +70,9 @@ function parseSavedFit(saved: State | undefined): SavedFit {
 
 function restorePrecision(run: Run, saved: SavedFit["precision"]): void {
   const { precisionPlugin } = run.trainer;
-  if (saved.name === precisionPlugin.precision) precisionPlugin.loadStateDict(saved.state);
-  else run.notify(`The checkpoint was trained in ${saved.name}, and this run uses ${precisionPlugin.precision}.`);
+  precisionPlugin.loadStateDict(saved.state);
+  if (saved.name === precisionPlugin.precision) return;
+  run.notify(`The checkpoint was trained in ${saved.name}, and this run uses ${precisionPlugin.precision}.`);
 }
 
 /** For validate, test and predict: the weights, and the FP8 scales that go with them. */

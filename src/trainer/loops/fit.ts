@@ -124,6 +124,8 @@ class FitLoop {
     const { progress, metrics } = this.trainer;
     // Data of unknown length can end in the middle of an accumulation window.
     if (await optimization.step(run)) run.flushMetrics();
+    if (progress.globalStep === 0)
+      run.notify("trainingStep has skipped every batch so far, so nothing has been trained.");
     if (this.#isValidationDue(true)) await this.#validate(false);
     if (this.trainer.interrupted) return;
     metrics.publish(metrics.trainEpoch);
