@@ -54,10 +54,7 @@ export class ProgressBar extends Callback {
     if (stepped) this.firstStep ??= { step: trainer.globalStep, time: now() };
     if (!this.isDue(trainer)) return;
     const { globalStep, estimatedSteps } = trainer;
-    this.draw(
-      [...this.trainingFields(trainer), this.timeField(trainer)],
-      estimatedSteps && globalStep / estimatedSteps,
-    );
+    this.draw(this.liveFields(trainer), estimatedSteps && globalStep / estimatedSteps);
   }
 
   override onValidationStart({ batches }: TrainerEvent<"validationStart">): void {
@@ -89,12 +86,14 @@ export class ProgressBar extends Callback {
     const isLast = trainer.globalStep === trainer.estimatedSteps;
     const interval = hasTerminal() ? RESULT_SECONDS : this.logInterval;
     if (!this.isFitting || isLast || !trainer.isGlobalZero || now() - this.printedAt < interval) return;
-    this.print([...this.trainingFields(trainer), this.timeField(trainer)]);
+    // On a terminal, the live line below has the speed and the time.
+    this.print(hasTerminal() ? this.resultFields(trainer) : this.liveFields(trainer));
   }
 
   override onFitEnd({ trainer }: TrainerEvent<"fitEnd">): void {
     if (!trainer.isGlobalZero || this.loss === undefined) return;
-    this.print([...this.trainingFields(trainer), { text: `took ${formatDuration(now() - this.startedAt)}` }]);
+    this.print(this.resultFields(trainer));
+    this.print([{ text: `Trained for ${formatDuration(now() - this.startedAt)}, at ${this.speedField().text}` }]);
   }
 
   override onTeardown(): void {
@@ -135,11 +134,19 @@ export class ProgressBar extends Callback {
     ];
   }
 
-  private trainingFields(trainer: Trainer): Field[] {
+  private liveFields(trainer: Trainer): Field[] {
+    return [...this.resultFields(trainer), this.speedField(), this.timeField(trainer)];
+  }
+
+  private speedField(): Field {
+    const unit = (["tokens", "samples"] as const).find((name) => this.meter.perSecond(name) > 0) ?? "batches";
+    return { text: `${formatRate(this.meter.perSecond(unit))} ${unit}/s` };
+  }
+
+  private resultFields(trainer: Trainer): Field[] {
     const metrics = Object.entries(trainer.progressBarMetrics).filter(
       ([name]) => name !== "train_loss" && name !== "loss",
     );
-    const unit = (["tokens", "samples"] as const).find((name) => this.meter.perSecond(name) > 0) ?? "batches";
     return [
       ...this.positionFields(trainer),
       ...(this.loss === undefined ? [] : [{ text: `loss ${formatMetric(this.loss)}` }]),
@@ -147,7 +154,6 @@ export class ProgressBar extends Callback {
         text: `${name} ${formatMetric(value)}`,
         dropOrder: index === 0 ? 1 : 3,
       })),
-      { text: `${formatRate(this.meter.perSecond(unit))} ${unit}/s` },
     ];
   }
 

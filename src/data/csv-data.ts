@@ -50,6 +50,7 @@ export class CSVData extends SplitData {
       .enum(["auto", "classification", "regression"])
       .default("auto")
       .describe("Whether labels are classes or amounts."),
+    exactLabels: z.boolean().default(false).describe("Keep apart class names that differ only in case or spacing."),
     features: z.array(z.string()).min(1).optional().describe("Input columns, in order. By default, all but the label."),
     exclude: z.array(z.string()).default([]).describe("Columns to leave out, such as names and ids."),
     standardize: z.boolean().default(false).describe("Scale inputs to the training rows' mean 0 and deviation 1."),
@@ -80,12 +81,12 @@ export class CSVData extends SplitData {
 
   override setup(): void {
     if (this.splits) return;
-    const { path, label, task, delimiter, encoding, standardize, predictPath } = this.settings;
+    const { path, label, delimiter, encoding, standardize, predictPath } = this.settings;
     const table = readTable(path, label, { delimiter, encoding, leastColumns: 2 });
     const labelColumn = columnIndex(table, label);
     const columns = this.featureColumns(table, labelColumn);
     const decimal = this.decimalMark(table, [...columns, labelColumn]);
-    const labels = readLabels(table, labelColumn, decimal, task);
+    const labels = readLabels(table, labelColumn, decimal, this.settings);
     const values = readNumbers(table, columns, decimal, FEATURE_FIX);
     const rows = this.splitRows(table.rows.length);
     this.features = columns.map((column) => table.headings[column]);

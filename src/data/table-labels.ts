@@ -24,22 +24,32 @@ function inferTask(table: Table, column: number, decimal: DecimalMark): Task {
   throw new UsageError(`${doubt}, which could be classes or amounts. Set task to "classification" or "regression".`);
 }
 
-function readClasses(table: Table, column: number, decimal: DecimalMark): Labels {
+function readClasses(table: Table, column: number, decimal: DecimalMark, exactLabels: boolean): Labels {
   const cells = table.rows.map((row) => row.cells[column]);
   const areNumbers = cells.every((cell) => looksNumeric(cell) && !Number.isNaN(parseNumber(cell, decimal)));
-  const keys = cells.map((cell) => (areNumbers ? String(parseNumber(cell, decimal)) : folded(cell)));
+  const keys = cells.map((cell) =>
+    areNumbers ? String(parseNumber(cell, decimal)) : exactLabels ? cell : folded(cell),
+  );
   const names = new Map<string, string>();
   keys.forEach((key, row) => {
     const name = areNumbers ? key : cells[row];
     if (!names.has(key)) names.set(key, name);
-    if (names.get(key) !== name) warnOnce(`${table.path}: "${name}" and "${names.get(key)}" are read as one class.`);
+    if (names.get(key) === name) return;
+    warnOnce(
+      `${table.path}: "${name}" and "${names.get(key)}" are read as one class. Set exactLabels to keep them apart.`,
+    );
   });
   const sorted = areNumbers ? [...names.keys()].sort((a, b) => Number(a) - Number(b)) : [...names.keys()].sort();
   const indexOf = new Map(sorted.map((key, index) => [key, index]));
   return { values: Int32Array.from(keys, (key) => indexOf.get(key)!), classes: sorted.map((key) => names.get(key)!) };
 }
 
-export function readLabels(table: Table, column: number, decimal: DecimalMark, task: Task | "auto"): Labels {
+export function readLabels(
+  table: Table,
+  column: number,
+  decimal: DecimalMark,
+  { task, exactLabels }: { task: Task | "auto"; exactLabels: boolean },
+): Labels {
   // "NA" can be a class, such as North America, but only if the user says that these are classes.
   const isMissing = (cell: string) => (task === "classification" ? cell === "" : MISSING.test(cell));
   const unlabelled = table.rows.find((row) => isMissing(row.cells[column]));
@@ -48,7 +58,7 @@ export function readLabels(table: Table, column: number, decimal: DecimalMark, t
     throw new UsageError(`${describeCell(table, unlabelled, column)}. Give the row a label or remove it.${ifClass}`);
   }
   if ((task === "auto" ? inferTask(table, column, decimal) : task) === "classification") {
-    return readClasses(table, column, decimal);
+    return readClasses(table, column, decimal, exactLabels);
   }
   return { values: new Float32Array(readNumbers(table, [column], decimal, "Correct or remove the row.")) };
 }

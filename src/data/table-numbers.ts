@@ -16,6 +16,7 @@ const BOOLEANS = new Map([
 
 /** NaN where the cell is not a number. */
 export function parseNumber(cell: string, decimal: DecimalMark): number {
+  if (/^-?\d+$/.test(cell)) return Number(cell);
   if (!PATTERNS[decimal].test(cell)) return BOOLEANS.get(cell.toLowerCase()) ?? NaN;
   const ungrouped = cell.replace(decimal === "." ? /[,\s'’]/g : /[.\s'’]/g, "");
   return Number(ungrouped.replace(",", ".").replace("−", "-"));

@@ -17,6 +17,7 @@ export interface Table {
 
 const DELIMITERS = [",", ";", "\t", "|"];
 const MAX_BYTES = 128 * 2 ** 20;
+const MAX_LINES = 2_000_000;
 /** How far down the headings may be, below titles and notes. */
 const HEADING_SEARCH_LINES = 50;
 
@@ -74,7 +75,11 @@ export function readTable(
   column: string,
   options: { delimiter?: string; encoding?: string; leastColumns: number },
 ): Table {
-  const text = readTextFile(path, { encoding: options.encoding, maxBytes: MAX_BYTES });
+  // Fixed-width exports pad their cells with NUL.
+  const text = readTextFile(path, { encoding: options.encoding, maxBytes: MAX_BYTES }).replaceAll("\0", "");
+  if (text.split("\n", MAX_LINES + 2).length > MAX_LINES + 1) {
+    throw new UsageError(`${path} has over ${MAX_LINES} lines, the limit for a table. Stream it through a DataLoader.`);
+  }
   const delimiters = options.delimiter === undefined ? DELIMITERS : [options.delimiter];
   const { delimiter, row: heading } = findHeadings(path, text, column, delimiters, options.leastColumns);
   let rows: Row[];

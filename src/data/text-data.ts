@@ -114,10 +114,12 @@ export class TextData extends SplitData {
     const isJsonLines = format === "auto" ? /\.(jsonl?|ndjson)$/i.test(path) : format === "jsonl";
     const texts = isJsonLines ? jsonLinesDocuments(path, textField, { encoding }) : textPieces(path, { encoding });
     const separator = tokenizer.eosTokenId === undefined ? tokenizer.encode("\n\n") : [tokenizer.eosTokenId];
+    // Bytes need neither the array of numbers nor the check, which are most of their cost.
+    const isBytes = tokenizer.encode === BYTES.encode;
     let isBlank = true;
     for (const text of texts) {
       isBlank &&= text.trim() === "";
-      tokens.append(checked(tokenizer.encode(text), tokenizer));
+      tokens.append(isBytes ? Buffer.from(text) : checked(tokenizer.encode(text), tokenizer));
       if (isJsonLines) tokens.append(checked(separator, tokenizer));
     }
     if (isBlank) throw new UsageError(`${path} is empty. TextData needs a file with text to train on.`);

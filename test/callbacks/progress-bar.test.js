@@ -35,7 +35,8 @@ test("without a terminal it prints a plain line every ten seconds, and the resul
   expect(printed.slice(1).map(withoutLoss)).toEqual([
     "epoch 1/1  step 10/25  loss _  6 tokens/s  0:15 left",
     "epoch 1/1  step 20/25  loss _  6 tokens/s  0:05 left",
-    "epoch 1/1  step 25/25  loss _  val_loss 0.2500  6 tokens/s  took 0:25",
+    "epoch 1/1  step 25/25  loss _  val_loss 0.2500",
+    "Trained for 0:25, at 6 tokens/s",
   ]);
   expect(written).toEqual([]);
 });

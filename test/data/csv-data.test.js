@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { CSVData } from "trencadis";
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { parseNumber } from "../../src/data/table-numbers.js";
 import { scratchFile } from "../io/scratch.js";
 import { readBatches, readField } from "./batches.js";
@@ -63,6 +63,19 @@ test("fractions are a target, small indices are classes, and task decides the re
   expect(() => load(table([10, 9]))).toThrow(/classes or amounts. Set task/);
   expect((await train(table([10, 9]), { task: "classification" }))[0].ys).toEqual([1, 0]);
   expect((await train(table([10, 9]), { task: "regression" }))[0].ys).toEqual([[10], [9]]);
+});
+
+test("class names that differ in case are merged with a warning, unless they are exact", () => {
+  const warn = vi.spyOn(console, "warn").mockImplementation(() => {});
+  const content = "x,kind\n1,a\n2,A";
+  expect(load(content).classes).toEqual(["a"]);
+  expect(warn.mock.calls[0][0]).toMatch(/"A" and "a" are read as one class/);
+  expect(load(content, { exactLabels: true }).classes).toEqual(["A", "a"]);
+  warn.mockRestore();
+});
+
+test("a table past the limit on lines is refused before it is parsed", () => {
+  expect(() => load(`x,kind\n${"1,a\n".repeat(2_000_001)}`)).toThrow(/over 2000000 lines/);
 });
 
 test("splits are disjoint, complete and the same in every run", async () => {
