@@ -1,4 +1,10 @@
 #!/usr/bin/env node
+// A reader such as `head` may leave early.
+process.stdout.on("error", (error) => {
+  if (error.code !== "EPIPE") throw error;
+  process.exit();
+});
+
 try {
   const { main } = await import("../dist/src/cli/main.js");
   const code = await main(process.argv.slice(2));

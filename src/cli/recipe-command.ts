@@ -1,4 +1,4 @@
-import type { Command } from "commander";
+import { type Command, Help, Option } from "commander";
 import { UsageError } from "../support/errors.js";
 import { nearestName } from "../support/options.js";
 import { classHelp, recipeHelp } from "./help.js";
@@ -8,6 +8,12 @@ import type { RecipeSource } from "./recipe/merge.js";
 import { type Recipe, recipeAsData, recipeAsYaml, resolveRecipe } from "./recipe/recipe.js";
 import { recipeSchema } from "./recipe/sections.js";
 import { findKey } from "./recipe/setting.js";
+
+/** For the help page only. `readSources` parses it, to keep its place among the recipe paths. */
+const CONFIG_OPTION = new Option(
+  "-c, --config <file>",
+  "The same as a recipe path. Later recipes win, and flags beat them all",
+);
 
 const isFlag = (word: string) => word.startsWith("--") || word === "-c";
 
@@ -64,10 +70,7 @@ export function addRecipeCommand<Flags = object>(
     .option("--json", "Print one JSON object of results, and nothing else, on standard output")
     .allowUnknownOption()
     .allowExcessArguments()
-    .addHelpText(
-      "after",
-      () =>
-        `  -c, --config <file>  The same as a recipe path. Later recipes win, and flags win over all\n${recipeHelp()}`,
-    )
+    .configureHelp({ visibleOptions: (self) => [CONFIG_OPTION, ...new Help().visibleOptions(self)] })
+    .addHelpText("after", recipeHelp)
     .action((flags) => printReport(flags.json, () => run(flags)));
 }

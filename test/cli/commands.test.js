@@ -1,5 +1,6 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
+import Ajv from "ajv";
 import { engineInfo, Trainer } from "trencadis";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
@@ -8,6 +9,7 @@ import { BIN, node, ROOT, scratch } from "./folders.js";
 import { cli, printedConfig, results, TEXT_JOB, TEXT_RECIPE } from "./in-process.js";
 
 const RINGS = join(ROOT, "recipes/rings.yaml");
+const RECIPES = readdirSync(join(ROOT, "recipes")).filter((name) => name.endsWith(".yaml"));
 const read = (...parts) => readFileSync(join(...parts), "utf8");
 
 test("fit writes metrics, a checkpoint and a config.yaml that repeats the run from anywhere", async () => {
@@ -92,6 +94,7 @@ test("help lists every Trainer option, and the options of a class", async () => 
   for (const name of Object.keys(Trainer.options.shape)) {
     expect(stdout.replaceAll("_", "")).toContain(`--trainer.${name.toLowerCase()} `);
   }
+  expect(stdout).toContain("--trainer.log_every_n_steps ");
   expect((await cli(ROOT, "fit", "--data.help", "TextData")).stdout).toMatch(
     /seq_len +Tokens in a sample.*default: 256/,
   );
@@ -103,7 +106,7 @@ test("doctor reports the engine", async () => {
   expect((await cli(ROOT, "doctor")).stdout).toMatch(new RegExp(`Engine +${engineInfo().engine}\n`));
 });
 
-test.each(readdirSync(join(ROOT, "recipes")).filter((name) => name.endsWith(".yaml")))("%s trains", async (name) => {
+test.each(RECIPES)("%s trains", async (name) => {
   const flags = ["--trainer.fast_dev_run=true", "--data.batch_size=1"];
   if (name === "moby-dick.yaml") flags.push("--model.sample_tokens=1", "--data.seq_len=4");
   expect((await results(scratch(), "fit", join(ROOT, "recipes", name), ...flags)).train_loss).toBeGreaterThan(0);
@@ -111,6 +114,22 @@ test.each(readdirSync(join(ROOT, "recipes")).filter((name) => name.endsWith(".ya
 
 test('the committed JSON Schema is current; if not, run "npm run schema"', () => {
   expect(JSON.parse(read(ROOT, "recipes/recipe.schema.json"))).toEqual(recipeJsonSchema());
+});
+
+test("a JSON Schema validator accepts our recipes, written and resolved, and flags mistakes", async () => {
+  const isValid = new Ajv().compile(recipeJsonSchema());
+  const written = RECIPES.map((name) => parse(read(ROOT, "recipes", name)));
+  const own = parse(read(ROOT, "examples/own-classes/recipe.yaml"));
+  for (const recipe of [...written, own, { trainer: { maxSteps: 1 } }, await printedConfig(ROOT, RINGS)]) {
+    expect(isValid(recipe), JSON.stringify(isValid.errors)).toBe(true);
+  }
+  const mistakes = [
+    ["max_steps", "max_step"],
+    ["seq_len", "seq_length"],
+    ["AdamW", "TextData"],
+    ["1e-3", "fast"],
+  ];
+  for (const [from, to] of mistakes) expect(isValid(parse(TEXT_RECIPE.replace(from, to))), to).toBe(false);
 });
 
 test("the installed command exits with 2 and no stack trace", () => {

@@ -187,6 +187,12 @@ describe("a mistake ends in one line, exit code 2 and no run folder", () => {
     ["deep blocks", { "recipe.yaml": `${"- ".repeat(100_000)}a` }, [], /more than 32 levels/],
     ["multiplying aliases", { "recipe.yaml": aliasBomb.join("\n") }, [], /at most 100 aliases/],
     ["a circular alias", { "recipe.yaml": "a: &a [*a]" }, [], /more than 32 levels/],
+    [
+      "a class file that throws",
+      { ...edit("CausalLM", "./a.ts#Net"), "a.ts": "export class Net {}\nnothing();" },
+      [],
+      /a\.ts:2 failed to load: nothing/,
+    ],
     ["a missing class file", edit("CausalLM", "./gone.ts#Net"), [], /:6: model\.class_path: .*gone\.ts does not exist/],
     [
       "a missing export",

@@ -43,7 +43,9 @@ async function loadUserClass(classPath: string, folder: string): Promise<{ type:
   const [specifier, name] = [classPath.slice(0, split), classPath.slice(split + 1)];
   const file = locateUserModule(specifier, folder);
   const exports = await importUserModule(file).catch((error: unknown) => {
-    throw new UsageError(`${specifier} failed to load: ${messageOf(error).trim()}`, { cause: error });
+    const line = /^\d+/.exec(String(Object(error).stack).split(`${file}:`)[1] ?? "");
+    const reason = messageOf(error).split("\nRequire stack")[0].replace(/\s+/g, " ").trim();
+    throw new UsageError(`${specifier}${line ? `:${line[0]}` : ""} failed to load: ${reason}`, { cause: error });
   });
   const isClass = (key: string) => typeof exports[key] === "function" && exports[key].prototype !== undefined;
   if (isClass(name)) return { type: exports[name] as RecipeClass, classPath: `${file}#${name}` };

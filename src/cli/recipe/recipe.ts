@@ -6,7 +6,7 @@ import { RECIPE_VERSION } from "./read.js";
 import { Component, mapResolved, Options, resolveOptions } from "./resolve.js";
 import { accepts, defaultOf, fieldsOf } from "./schema.js";
 import { recipeSchema } from "./sections.js";
-import { childOf, mappingAt, mistake, snakeCase } from "./setting.js";
+import { camelCase, childOf, mappingAt, mistake, snakeCase } from "./setting.js";
 
 /** A checked recipe: its classes are loaded, its paths are absolute, and its seed is fixed. Nothing is built yet. */
 export interface Recipe {
@@ -47,7 +47,7 @@ function optionsAsData({ values, schema }: Pick<Options, "values" | "schema">): 
   const fields = schema ? fieldsOf(schema) : {};
   const entries = [...new Set([...Object.keys(fields), ...Object.keys(values)])].flatMap((name) => {
     // Without a schema, a name such as "useGPU" would not read back from snake_case as the same key.
-    const key = schema || /^[a-z]+([A-Z][a-z]+)*$/.test(name) ? snakeCase(name) : name;
+    const key = schema || camelCase(snakeCase(name)) === name ? snakeCase(name) : name;
     if (name in values) return [[key, asData(values[name])]];
     const fallback = defaultOf(fields[name]);
     return isData(fallback) && accepts(fields[name], fallback) ? [[key, fallback]] : [];

@@ -27,7 +27,8 @@ export const commandLine = (): Origin => ({ label: "command line", folder: proce
 export const camelCase = (key: string): string =>
   key.replace(/(?<=[a-z\d])[_-]([a-z\d])/gi, (_, letter: string) => letter.toUpperCase());
 
-export const snakeCase = (key: string): string => key.replace(/([a-z\d])([A-Z]+)/g, "$1_$2").toLowerCase();
+export const snakeCase = (key: string): string =>
+  key.replace(/(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])/g, "_").toLowerCase();
 
 /** Equal for the snake_case, camelCase and kebab-case spellings of a key. */
 export const canonicalKey = (key: string): string => key.replace(/(?<=.)[_-]/g, "").toLowerCase();

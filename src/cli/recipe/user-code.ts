@@ -14,6 +14,22 @@ type Exports = Record<string, unknown>;
 
 const loaded = new Map<string, Promise<Exports>>();
 
+interface BabelPath {
+  node: { loc?: object };
+  traverse(visitor: Record<string, (path: BabelPath) => void>): void;
+  remove(): void;
+}
+
+/**
+ * jiti puts type-metadata decorators beside each one that the user wrote, and without `Reflect.metadata` they destroy
+ * the method. This Babel plugin takes them out again: they are the ones with no place in the source.
+ */
+const dropMetadataDecorators = {
+  visitor: {
+    Program: (program: BabelPath) => program.traverse({ Decorator: (path) => void (path.node.loc || path.remove()) }),
+  },
+};
+
 /** A user's file must see the very classes and tfjs engine that we run, wherever it lies. */
 function loaderFor(file: string): Jiti {
   const hasZod = findUpwards(dirname(file), "node_modules/zod") !== undefined;
@@ -23,7 +39,11 @@ function loaderFor(file: string): Jiti {
     "@tensorflow/tfjs": tf,
     ...(hasZod ? {} : { zod }),
   };
-  return createJiti(file, { virtualModules, fsCache: false });
+  return createJiti(file, {
+    virtualModules,
+    fsCache: false,
+    transformOptions: { babel: { plugins: [dropMetadataDecorators] } },
+  });
 }
 
 /** The file behind "./model.ts", "model.ts" or a package's name. */
