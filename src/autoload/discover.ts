@@ -5,6 +5,7 @@ import { messageOf, UsageError } from "../support/errors.js";
 
 export interface Extension {
   name: string;
+  folder: string;
   entry: string;
 }
 
@@ -45,7 +46,7 @@ function declaredExtension(name: string, manifest: string): Extension[] {
   }
   const entry = resolve(dirname(manifest), relative);
   if (!existsSync(entry)) throw brokenExtension(name, `its entry ${entry} does not exist`);
-  return [{ name, entry: realpathSync(entry) }];
+  return [{ name, folder: realpathSync(dirname(manifest)), entry: realpathSync(entry) }];
 }
 
 export function brokenExtension(name: string, reason: string, cause?: unknown): UsageError {

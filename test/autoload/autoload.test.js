@@ -95,3 +95,15 @@ console.log(JSON.stringify([model.weight.arraySync(), roots.arraySync(), hasBack
   expect(code, stderr).toBe(0);
   expect(JSON.parse(stdout)).toEqual([0.75, [3, -2], true, true]);
 });
+
+test("a recipe that names the class of a linked extension does not load it again", () => {
+  const folder = application({
+    "package.json": { dependencies: { theirs: "1" } },
+    "linked/package.json": { type: "module", exports: "./index.js", trencadis: "./index.js" },
+    "linked/index.js": `${ENTRY} console.log("loaded");`,
+  });
+  link(join(folder, "linked"), join(folder, "node_modules/theirs"));
+  const flags = ["--trainer.accelerator", "theirs#Theirs", "--print_config"];
+  const { code, stdout, stderr } = node([BIN, "fit", join(ROOT, "recipes/rings.yaml"), ...flags], folder);
+  expect([code, stdout.match(/^loaded$/gm)], stderr).toEqual([0, ["loaded"]]);
+});

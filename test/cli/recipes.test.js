@@ -127,7 +127,8 @@ test.each([
   ["a byte-order mark", `\uFEFF${TEXT_RECIPE}`],
   ["CRLF", TEXT_RECIPE.replaceAll("\n", "\r\n")],
   ["UTF-16", Buffer.from(`\uFEFF${TEXT_RECIPE}`, "utf16le")],
-  ["no-break spaces", TEXT_RECIPE.replaceAll("\n  ", "\n\u00a0\u00a0")],
+  ["no-break spaces", TEXT_RECIPE.replaceAll("\n  ", "\n\u00a0\u00a0").replace(/^(\s*\w+:) /gm, "$1\u00a0")],
+  ["quoted numbers", `version: "1"\n${TEXT_RECIPE.replace("1e-3", '"1e-3"')}`],
   ["camelCase", TEXT_RECIPE.replace(/_([a-z])/g, (_, letter) => letter.toUpperCase())],
 ])("a recipe with %s reads like a clean one", async (_, content) => {
   const folder = scratch({ ...TEXT_JOB, "saved.yaml": content });
@@ -181,6 +182,13 @@ describe("a mistake ends in one line, exit code 2 and no run folder", () => {
     ["a newer format", edit("seed_everything: 7", "version: 2"), [], /:1: version: .*version 1, not 2/],
     ["a missing recipe", {}, ["other.yaml"], /other\.yaml does not exist/],
     ["a flag without a value", {}, ["--trainer.max_steps"], /needs a value/],
+    ["a key outside its section", {}, ["--max_steps=3"], /Did you mean "trainer\.max_steps"/],
+    [
+      "an empty recipe",
+      { "recipe.yaml": "" },
+      ["--trainer.max_steps=3"],
+      /recipe\.yaml:1: model: this key is required/,
+    ],
     ["a misspelt flag", {}, ["--print_confg"], /Did you mean --print_config/],
     ["a huge file", { "recipe.yaml": "#".repeat(300_000) }, [], /at most 262144/],
     ["deep brackets", { "recipe.yaml": `a: ${"[".repeat(100_000)}` }, [], /more than 32 levels/],

@@ -1,8 +1,8 @@
 import type { z } from "zod";
 import type { UsageError } from "../../support/errors.js";
 import { nearestName, suggest } from "../../support/options.js";
-import { choicesOf, expectationOf } from "./schema.js";
-import { childOf, joinKeys, mistake, type Setting, snakeCase } from "./setting.js";
+import { choicesOf, expectationOf, objectsOf } from "./schema.js";
+import { childOf, findKey, joinKeys, mistake, type Setting, snakeCase } from "./setting.js";
 
 /** Names options in a message from a constructor or schema as a recipe spells them. */
 export function inRecipeWords(message: string, names: string[]): string {
@@ -11,8 +11,12 @@ export function inRecipeWords(message: string, names: string[]): string {
   );
 }
 
-export function unknownKey(setting: Setting, key: string, name: string, valid: string[]): UsageError {
-  const hint = valid.length > 0 ? suggest(snakeCase(name), valid.map(snakeCase)) : "There are no options here.";
+export function unknownKey(setting: Setting, key: string, name: string, fields: Record<string, z.ZodType>): UsageError {
+  const valid = Object.keys(fields);
+  // It may be a good key that is one level too high, like max_steps outside trainer.
+  const home = valid.find((field) => objectsOf(fields[field]).some(({ shape }) => findKey(Object.keys(shape), name)));
+  const offer = valid.length > 0 ? suggest(snakeCase(name), valid.map(snakeCase)) : "There are no options here.";
+  const hint = home === undefined ? offer : `Did you mean "${snakeCase(home)}.${name}"?`;
   return mistake(setting, joinKeys(key, name), `unknown key. ${hint}`);
 }
 

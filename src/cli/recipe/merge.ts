@@ -99,6 +99,6 @@ function readOverride(key: string, value: string): Setting {
 export function mergeSources(sources: readonly RecipeSource[]): Setting {
   const files = sources.flatMap((source) => ("path" in source ? [readRecipe(source.path)] : []));
   const overrides = sources.flatMap((source) => ("key" in source ? [readOverride(source.key, source.value)] : []));
-  const empty = mappingAt(files[0]?.origin ?? commandLine());
-  return [...files, ...overrides].reduce((merged, next) => mergeMappings(merged, next, ""), empty);
+  const origin = files[0]?.origin ?? commandLine();
+  return { ...[...files, ...overrides].reduce((all, next) => mergeMappings(all, next, ""), mappingAt(origin)), origin };
 }

@@ -106,15 +106,15 @@ export function readRecipe(path: string): Setting {
   const folder = dirname(resolve(path));
   const text = readTextFile(path)
     .replace(/\r\n?/g, "\n")
-    // Text pasted from a web page is often indented with no-break spaces.
-    .replace(/^[ \u00a0]+/gm, (indent) => " ".repeat(indent.length));
+    // Text pasted from a web page often has no-break spaces in its indents and after its keys.
+    .replace(/^[ \u00a0-]*(\w+:\u00a0+)?/gm, (start) => start.replaceAll("\u00a0", " "));
   const recipe = parseYaml(text, (line) => ({ label: `${path}:${line}`, folder }));
   if (recipe.value === null) return mappingAt(recipe.origin);
   if (!(recipe.value instanceof Map)) {
     throw mistake(recipe, "", 'a recipe is a mapping with keys such as "trainer", "model" and "data".');
   }
   const version = childOf(recipe, "version");
-  if (version && version.value !== RECIPE_VERSION) {
+  if (version && String(version.value) !== String(RECIPE_VERSION)) {
     const problem = `this release reads recipes of version ${RECIPE_VERSION}, not ${version.text ?? "this one"}.`;
     throw mistake(version, "version", `${problem} Upgrade Trencadis, or correct the key.`);
   }

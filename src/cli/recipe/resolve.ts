@@ -87,9 +87,9 @@ export async function resolveOptions(setting: Setting, key: string, schema?: z.Z
     const known = findKey(names, spelling);
     const field = known === undefined ? undefined : fields[known];
     const childKey = joinKeys(key, spelling);
-    if (spelling === "__proto__") throw unknownKey(child, key, spelling, names);
+    if (spelling === "__proto__") throw unknownKey(child, key, spelling, fields);
     if (!field && !passUnknown) {
-      if (!child.isLeftOver) throw unknownKey(child, key, spelling, names);
+      if (!child.isLeftOver) throw unknownKey(child, key, spelling, fields);
       warnOnce(`${child.origin.label}: ${childKey} is dropped, because the class that replaced its owner lacks it.`);
       continue;
     }

@@ -1,12 +1,12 @@
 import * as tf from "@tensorflow/tfjs";
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readFileSync, realpathSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, isAbsolute, resolve, sep } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { createJiti, type Jiti } from "jiti";
 import * as zod from "zod";
 import * as callbacks from "../../../callbacks/index.js";
-import { findUpwards } from "../../autoload/discover.js";
+import { discoverExtensions, findUpwards } from "../../autoload/discover.js";
 import * as trencadis from "../../index.js";
 import { UsageError } from "../../support/errors.js";
 
@@ -56,11 +56,18 @@ export function locateUserModule(specifier: string, folder: string): string {
   throw new UsageError(isFile ? `${file} does not exist.` : `the package "${specifier}" is not installed.`);
 }
 
+/** Node may have run such a file already, and a second copy would register everything again. */
+function isInstalled(file: string): boolean {
+  const isInExtension = discoverExtensions().some(({ folder }) => realpathSync(file).startsWith(folder + sep));
+  return isInExtension || file.split(sep).includes("node_modules");
+}
+
 async function evaluate(file: string): Promise<Exports> {
+  const isJavaScript = /\.m?js$/.test(file);
+  if (isJavaScript && isInstalled(file)) return import(/* @vite-ignore */ pathToFileURL(file).href);
   const jiti = loaderFor(file);
+  if (!isJavaScript || createRequire(file).cache[file]) return jiti.import<Exports>(file);
   // Left to itself, jiti hands plain JavaScript to Node, which would look "trencadis" up on disk.
-  const isOwnJavaScript = /\.m?js$/.test(file) && !file.split(sep).includes("node_modules");
-  if (!isOwnJavaScript || createRequire(file).cache[file]) return jiti.import<Exports>(file);
   return jiti.evalModule(readFileSync(file, "utf8"), { filename: file, async: true, forceTranspile: true }) as Exports;
 }
 
