@@ -3,9 +3,8 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
-import { loadSafetensors, SafetensorsFile, saveSafetensors, UsageError } from "trencadis";
+import { loadSafetensors, SafetensorsFile, saveSafetensors, storageOf, UsageError, useEngine } from "trencadis";
 import { expect, test } from "vitest";
-import { storageOf } from "../../src/backend/index.js";
 import { scratchFile, scratchFolder } from "./scratch.js";
 
 const fixture = (name) => fileURLToPath(new URL(`../fixtures/safetensors/${name}.safetensors`, import.meta.url));
@@ -47,6 +46,8 @@ test("reads every dtype that Python writes, with odd shapes and non-finite value
 });
 
 test("writes the bytes that Python was shown to read", () => {
+  // Other engines widen what they load, which changes the spare bits of a NaN.
+  useEngine("native");
   const { tensors, metadata } = loadSafetensors(fixture("from-python"));
   const path = output();
   saveSafetensors(path, tensors, metadata);
