@@ -17,22 +17,17 @@ export const TYPE_CODES = {
 
 export type ElementType = keyof typeof TYPE_CODES;
 
-export interface PathInfo {
-  name: string;
-  /** Why this machine cannot run it; empty if it can. */
-  obstacle: string;
-}
-
 /** Batch, input height, width, channels, output height, width, channels, then pairs: window, stride, dilation, pad. */
 export type Window = number[];
 
 export interface Addon {
-  paths(): PathInfo[];
+  /** Fastest first, each with the reason why this machine cannot run it, or "". */
+  paths(): [name: string, obstacle: string][];
   /** False if the path fails to reproduce a known product, in which case the earlier one stays. */
   selectPath(name: string): boolean;
   setThreads(count: number): void;
-  /** The names of the operations of a family, in the order of their codes. */
-  operations(family: "unary" | "binary" | "reduce"): string[];
+  /** The names of the operations of each family, in the order of their codes. */
+  operations(): [unary: string[], binary: string[], reduce: string[]];
 
   setMemoryLimit(bytes: number): void;
   allocate(type: number, count: number): Handle;
@@ -49,7 +44,7 @@ export interface Addon {
   binary(op: number, y: Handle, shape: number[], a: Handle, aStrides: number[], b: Handle, bStrides: number[]): void;
   select(y: Handle, shape: number[], ...conditionThenElse: (Handle | number[])[]): void;
   scaleShift(y: Handle, shape: number[], ...xMeanFactorOffset: (Handle | number[])[]): void;
-  reduce(op: number, x: Handle, y: Handle, outer: number, length: number, inner: number, scale: number): void;
+  reduce(op: number, x: Handle, y: Handle, outer: number, length: number, inner: number, divisor: number): void;
   argExtreme(x: Handle, y: Handle, rows: number, length: number, largest: boolean): void;
   sumOfSquares(x: Handle): number;
 
@@ -99,20 +94,12 @@ export interface Addon {
   poolGradient(window: Window, x: Handle, dy: Handle, dx: Handle, average: boolean): void;
 
   /** `sizes` is batch, queries, keys, heads, key heads, width. */
-  attention(sizes: number[], causal: boolean, precision: number, q: Handle, k: Handle, v: Handle, y: Handle): void;
+  attention(sizes: number[], causal: boolean, precision: number, ...qKVY: Handle[]): void;
   attentionGradient(sizes: number[], causal: boolean, precision: number, ...qKVDyDqDkDv: Handle[]): void;
   normalize(x: Handle, weight: Handle, centered: boolean, eps: number, bias: Handle, y: Handle): void;
-  normalizeGradient(
-    x: Handle,
-    weight: Handle,
-    centered: boolean,
-    eps: number,
-    dy: Handle,
-    dx: Handle,
-    dWeight: Handle,
-  ): void;
-  rotary(x: Handle, cos: Handle, sin: Handle, y: Handle, shape: number[], inverse: boolean): void;
-  swiGluGradient(gate: Handle, up: Handle, dy: Handle, dGate: Handle, dUp: Handle): void;
+  normalizeGradient(x: Handle, weight: Handle, centered: boolean, eps: number, ...dyDxDWeight: Handle[]): void;
+  rotary(shape: number[], inverse: boolean, ...xCosSinY: Handle[]): void;
+  swiGluGradient(...gateUpDyDGateDUp: Handle[]): void;
   softmax(x: Handle, y: Handle, width: number): void;
   crossEntropy(logits: Handle, labels: Handle, classes: number, ignoreIndex: number): number;
   crossEntropyGradient(
@@ -123,7 +110,8 @@ export interface Addon {
     dy: number,
     dx: Handle,
   ): void;
-  adam(parameter: Handle, firstMoment: Handle, secondMoment: Handle, gradient: Handle, ...factors: number[]): void;
+  /** The parameter, both moments and the gradient, then the fields of `AdamFactors` in their order. */
+  adam(...handlesThenFactors: number[]): void;
 
   /** `grid` is the matrix's rows and columns, then a block's. A negative seed rounds to nearest. Returns amax. */
   quantize(

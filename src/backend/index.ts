@@ -2,6 +2,8 @@
 import "./observe.js";
 import "./kernel-precision.js";
 import "./backward.js";
+import "./fused/gradients.js";
+import "./stock-gradients.js";
 import { useEngine } from "./engines.js";
 
 export type { ElementType } from "./addon.js";

@@ -26,7 +26,9 @@ export interface ConversionReport {
 }
 
 const HEAD_NAME = /(^|\.)(lm_head|head|classifier|output|embed_out|score)$/;
-const HAS_NO_FP8_FORM = /Conv|LSTM|GRU|RNN|Bidirectional|TimeDistributed/;
+
+const hasOtherProducts = (part: Module | tf.layers.Layer) =>
+  !(part instanceof Module) && /Conv|LSTM|GRU|RNN|Bidirectional|TimeDistributed/.test(part.getClassName());
 
 const isLinear = (part: Module | tf.layers.Layer): part is LinearLayer =>
   part instanceof Module ? part instanceof Linear : part.getClassName() === "Dense";
@@ -60,8 +62,7 @@ export function convertLayers(model: Model, options: ConversionOptions, settled:
   const changed: LinearLayer[] = [];
   for (const [name, part] of parts) {
     if (!isLinear(part)) {
-      const hasProducts = !(part instanceof Module) && HAS_NO_FP8_FORM.test(part.getClassName());
-      if (hasProducts) report.skipped.push({ name, reason: "only linear and dense layers train in FP8" });
+      if (hasOtherProducts(part)) report.skipped.push({ name, reason: "only linear and dense layers train in FP8" });
       continue;
     }
     const reason = isFp8Layer(part) ? undefined : (settled.get(part) ?? reasonToSkip(name, part));

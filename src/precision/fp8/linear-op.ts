@@ -2,12 +2,10 @@
 import * as tf from "@tensorflow/tfjs";
 import { afterBackward } from "../../backend/backward.js";
 import { differentiable, isRecordingGradients, withoutGradients } from "../../backend/engine-hook.js";
-import { isHalf, type Storage } from "../../backend/formats.js";
+import { asMatrix, gradientStorage, sumRows } from "../../backend/fused/gradients.js";
 import { originOf } from "../../backend/fused/origins.js";
 import { product } from "../../backend/fused/product.js";
-import { precisionPolicy } from "../../backend/kernel-precision.js";
 import { isReplaying, replayable } from "../../backend/recompute.js";
-import { storageOf } from "../../backend/storage.js";
 import { autocastState } from "../autocast.js";
 import { fp8StateOf, type Scalers } from "./layer-state.js";
 import type { Fp8Cast, Fp8Role } from "./recipe.js";
@@ -17,9 +15,7 @@ import { reportCast, reportOutput } from "./statistics.js";
 
 type Axis = 0 | 1;
 const across = (axis: Axis): Axis => (axis === 0 ? 1 : 0);
-const asMatrix = (x: tf.Tensor) => tf.reshape(x, [tf.util.sizeFromShape(x.shape.slice(0, -1)), x.shape[x.rank - 1]]);
 const isTensorwise = (plan: Fp8Cast) => typeof plan.scale === "number";
-const activationStorage = (x: tf.Tensor): Storage => (isHalf(storageOf(x)) ? storageOf(x) : "float32");
 
 export interface Fp8LinearCall {
   layer: object;
@@ -116,7 +112,7 @@ class Fp8Pass {
         const [input, weights] = [this.castInput(matrix, inputPlan), this.cast(weight, weightPlan)];
         this.note("input", matrix, inputPlan, input);
         this.note("weight", weight, weightPlan, weights);
-        const rows = scaledProduct([input, 1], [weights, inputAxis], enabled ? dtype : activationStorage(x), bias);
+        const rows = scaledProduct([input, 1], [weights, inputAxis], enabled ? dtype : gradientStorage(x), bias);
         const reference = { transposeB: inputAxis === 1, precision: "bfloat16", output: "bfloat16" } as const;
         if (!this.isReplay) reportOutput(layer, rows, () => product({ a: matrix, b: weight, bias }, reference));
         if (this.isTraining) held = this.holdInput(matrix, inputPlan, input);
@@ -143,14 +139,14 @@ class Fp8Pass {
     return {
       x: () => {
         const weights = this.castAlong("weight", weight, across(inputAxis), weightPlan);
-        return tf.reshape(scaledProduct([gradient, 1], [weights, across(inputAxis)], activationStorage(x)), x.shape);
+        return tf.reshape(scaledProduct([gradient, 1], [weights, across(inputAxis)], gradientStorage(x)), x.shape);
       },
       weight: () => {
         const byColumn = isTensorwise(plan) ? gradient : this.castAlong("gradOutput", dy, 0, plan);
         const [left, right] = inputAxis === 1 ? [byColumn, openInput()] : [openInput(), byColumn];
         return scaledProduct([left, 0], [right, 0], "float32");
       },
-      bias: () => precisionPolicy.with(null, () => tf.sum(dy, 0)),
+      bias: () => sumRows(dy),
     };
   }
 }

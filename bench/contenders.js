@@ -1,0 +1,67 @@
+// Each contender is a process of its own, so that it has its own threads and its own peak memory.
+import { spawn } from "node:child_process";
+import { existsSync } from "node:fs";
+import { homedir } from "node:os";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import { fileURLToPath } from "node:url";
+
+export const PEERS_HOME = process.env.PEERS_HOME ?? join(homedir(), ".cache/trencadis-peers");
+
+const here = (file) => fileURLToPath(new URL(file, import.meta.url));
+const PYTHON = join(PEERS_HOME, "venv/bin/python");
+
+/** Holds PyTorch to the instructions that TRENCADIS_ISA holds us to. */
+const TORCH_CAPS = {
+  avx2: { ATEN_CPU_CAPABILITY: "avx2", ONEDNN_MAX_CPU_ISA: "AVX2", MKL_ENABLE_INSTRUCTIONS: "AVX2" },
+  avx512: { ONEDNN_MAX_CPU_ISA: "AVX512_CORE", MKL_ENABLE_INSTRUCTIONS: "AVX512" },
+  "avx512-bf16": { ONEDNN_MAX_CPU_ISA: "AVX512_CORE_BF16" },
+};
+
+export const ours = (name, options) => ({
+  name,
+  command: (workload) => [process.execPath, here("ours.js"), workload, JSON.stringify(options)],
+});
+
+export const torch = (precision, ...flags) => ({
+  name: ["PyTorch", precision, ...flags.map(() => "compiled")].join(" "),
+  needs: PYTHON,
+  environment: TORCH_CAPS[process.env.TRENCADIS_ISA],
+  command: (workload, threads) => [
+    PYTHON,
+    here("peers/torch_peer.py"),
+    workload,
+    "--precision",
+    precision,
+    "--threads",
+    threads,
+    ...flags,
+  ],
+});
+
+export const tfjsNode = {
+  name: "tfjs-node",
+  needs: join(PEERS_HOME, "js/node_modules/@tensorflow/tfjs-node/lib/napi-v8"),
+  command: (workload) => [process.execPath, here("peers/tfjs_node_peer.js"), workload],
+};
+
+export const isInstalled = ({ needs }) => !needs || existsSync(needs);
+
+export function start(contender, workload, threads) {
+  const [command, ...args] = contender.command(workload, String(threads));
+  const env = { ...process.env, TF_NUM_INTRAOP_THREADS: String(threads), ...contender.environment };
+  const child = spawn(command, args, { env });
+  let log = "";
+  child.stderr.on("data", (text) => (log = (log + text).slice(-2000)));
+  const answers = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
+  return {
+    name: contender.name,
+    async runOnce() {
+      child.stdin.write("\n");
+      const { value, done } = await answers.next();
+      if (done) throw new Error(`${contender.name} ended early:\n${log}`);
+      return JSON.parse(value);
+    },
+    stop: () => child.stdin.end(),
+  };
+}

@@ -1,0 +1,112 @@
+/** The kernels behind src/backend/fused. A gradient is stored as the tensor that it belongs to is. */
+import { TYPE_CODES } from "../addon.js";
+import type { AdamFactors } from "../fused/optimizer.js";
+import { gridShape, type Block, type QuantizeAttrs } from "../fused/quantize.js";
+import type { Storage } from "../formats.js";
+import type { KernelPrecision } from "../kernel-precision.js";
+import { binary, unary } from "./elementwise.js";
+import { defineKernel, type Info, type Run } from "./kernel.js";
+
+const handles = (run: Run, ...tensors: Info[]) => tensors.map((tensor) => run.handle(tensor));
+const attentionSizes = (q: Info, k: Info) => [q.shape[0], q.shape[1], k.shape[1], q.shape[2], k.shape[2], q.shape[3]];
+
+defineKernel<{ causal: boolean }>("Attention", (run, { q, k, v }, { causal }) => {
+  const y = run.allocate(q.shape);
+  run.addon.attention(attentionSizes(q, k), causal, run.precisionCode, ...handles(run, q, k, v, y));
+  return y;
+});
+
+defineKernel<{ causal: boolean; precision: KernelPrecision }>("AttentionGrad", (run, { q, k, v, dy }, attrs) => {
+  const gradients = [q, k, v].map((x) => run.like(x));
+  const buffers = handles(run, q, k, v, dy, ...gradients);
+  run.addon.attentionGradient(attentionSizes(q, k), attrs.causal, TYPE_CODES[attrs.precision], ...buffers);
+  return gradients;
+});
+
+for (const name of ["RmsNorm", "LayerNorm"]) {
+  const isCentered = name === "LayerNorm";
+  defineKernel<{ eps: number }>(name, (run, { x, weight, bias }, { eps }) => {
+    const y = run.allocate(x.shape);
+    run.addon.normalize(run.handle(x), run.handle(weight), isCentered, eps, run.handle(bias), run.handle(y));
+    return y;
+  });
+  defineKernel<{ eps: number }>(`${name}Grad`, (run, { x, weight, dy }, { eps }) => {
+    const gradients = [run.like(x), run.like(weight)];
+    run.addon.normalizeGradient(run.handle(x), run.handle(weight), isCentered, eps, ...handles(run, dy, ...gradients));
+    return gradients;
+  });
+}
+
+defineKernel<{ inverse?: boolean }>("Rotary", (run, { x, cos, sin }, { inverse = false }) => {
+  const y = run.allocate(x.shape);
+  run.addon.rotary(x.shape, inverse, ...handles(run, x, cos, sin, y));
+  return y;
+});
+
+defineKernel("SwiGlu", (run, { gate, up }) => binary(run, "SwiGlu", gate, up));
+
+defineKernel("SwiGluGrad", (run, { gate, up, dy }) => {
+  const gradients = [run.like(gate), run.like(up)];
+  run.addon.swiGluGradient(...handles(run, gate, up, dy, ...gradients));
+  return gradients;
+});
+
+const geluOf = ({ approximate }: { approximate: string }) => (approximate === "tanh" ? "GeluTanh" : "Gelu");
+
+defineKernel<{ approximate: string }>("Gelu", (run, { x }, attrs) => unary(run, geluOf(attrs), x));
+defineKernel<{ approximate: string }>("GeluGrad", (run, { x, dy }, attrs) =>
+  binary(run, `${geluOf(attrs)}Grad`, dy, x),
+);
+
+const classesOf = (logits: Info) => logits.shape[logits.shape.length - 1];
+
+defineKernel<{ ignoreIndex: number }>("CrossEntropy", (run, { logits, labels }, { ignoreIndex }) =>
+  run.filled(
+    [],
+    run.addon.crossEntropy(run.handle(logits), run.handle(labels), classesOf(logits), ignoreIndex),
+    "float32",
+  ),
+);
+
+defineKernel<{ ignoreIndex: number }>("CrossEntropyGrad", (run, { logits, labels, dy }, { ignoreIndex }) => {
+  const dx = run.like(logits);
+  const [scale] = run.backend.readSync(dy.dataId) as Float32Array;
+  run.addon.crossEntropyGradient(
+    run.handle(logits),
+    run.handle(labels),
+    classesOf(logits),
+    ignoreIndex,
+    scale,
+    run.handle(dx),
+  );
+  return dx;
+});
+
+defineKernel<AdamFactors>("AdamUpdate", (run, { parameter, firstMoment, secondMoment, gradient }, f) => {
+  // Tensors are immutable to everyone else, so data that another one shares is copied first.
+  const writable = (x: Info) => (run.backend.refCount(x.dataId) > 1 ? run.copied(x) : run.share(x));
+  const updated = [parameter, firstMoment, secondMoment].map(writable);
+  const factors = [f.gradientScale, f.beta1, f.beta2, f.keep, f.stepSize, f.rootScale, f.eps];
+  run.addon.adam(...handles(run, ...updated, gradient), ...factors);
+  return updated;
+});
+
+defineKernel<QuantizeAttrs>("Quantize", (run, { x, scales }, { storage, max, scale, block, stochastic }) => {
+  const y = run.allocate(x.shape, storage);
+  const buffers = [run.handle(x), run.handle(scales), run.handle(y)] as const;
+  const { seed = -1, flushTiny = false } = stochastic ?? {};
+  const amax = run.addon.quantize([...x.shape, ...block], ...buffers, scale, max, seed, flushTiny);
+  return [y, run.filled([], amax, "float32")];
+});
+
+defineKernel<{ block: Block; storage: Storage }>("Dequantize", (run, { x, scales }, { block, storage }) => {
+  const y = run.allocate(x.shape, storage);
+  run.addon.dequantize([...x.shape, ...block], run.handle(x), run.handle(scales), run.handle(y));
+  return y;
+});
+
+defineKernel<{ block: Block }>("BlockAmax", (run, { x }, { block }) => {
+  const amax = run.allocate(gridShape(x.shape, block), "float32");
+  run.addon.blockAmax([...x.shape, ...block], run.handle(x), run.handle(amax));
+  return amax;
+});

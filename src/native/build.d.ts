@@ -1,0 +1,3 @@
+export function addonPaths(): string[];
+/** A script that builds the addon, for callers that cannot wait for a promise. */
+export const BUILD_SCRIPT: string;

@@ -1,0 +1,191 @@
+#include "gemm/pack.h"
+
+namespace trencadis {
+namespace {
+
+// Lines that are transposed together, and the most words that one vector holds.
+constexpr size_t kGroup = 16;
+
+size_t ValuesPerWord(const Multiplier& multiplier) { return multiplier.type == Type::kBfloat16 ? 2 : 1; }
+
+bool NeedsRounding(const Matrix& matrix) {
+  const Type type = matrix.view.type;
+  return matrix.precision != Type::kFloat32 && matrix.precision != type && !IsFp8(type);
+}
+
+bool FitsBfloat16(const Matrix& matrix) {
+  const Type type = NeedsRounding(matrix) ? matrix.precision : matrix.view.type;
+  return type == Type::kBfloat16 || IsFp8(type);
+}
+
+// Reads runs of a matrix's lines in the multiplier's element type.
+class LineReader {
+ public:
+  LineReader(const Multiplier& multiplier, const Matrix& matrix)
+      : ops_(Ops()),
+        matrix_(matrix),
+        wanted_(multiplier.type),
+        isAsStored_(matrix.view.type == wanted_ && !NeedsRounding(matrix)),
+        firstLine_(matrix.patches ? matrix.start / matrix.lineStride : 0),
+        firstElement_(matrix.start - firstLine_ * matrix.lineStride) {}
+
+  bool IsInPlace() const { return isAsStored_ && !matrix_.patches; }
+  const char* Address(size_t line, size_t start) const {
+    return matrix_.view.At(matrix_.start + line * matrix_.lineStride + start);
+  }
+
+  // Returns `to`, or the matrix's own memory if that needs no change.
+  const void* Read(size_t line, size_t start, size_t n, void* to) {
+    if (IsInPlace()) return Address(line, start);
+    for (size_t done = 0; done < n; done += kRun) {
+      ReadRun(line, start + done, std::min(kRun, n - done), static_cast<char*>(to) + done * SizeOf(wanted_));
+    }
+    return to;
+  }
+
+  // Writes a line and then zeros, up to `words` words.
+  void Copy(size_t line, Span span, Word* to, size_t words) {
+    const size_t bytes = span.count * SizeOf(wanted_);
+    if (const void* from = Read(line, span.start, span.count, to); from != to) std::memcpy(to, from, bytes);
+    if (bytes < words * sizeof(Word)) std::memset(reinterpret_cast<char*>(to) + bytes, 0, words * sizeof(Word) - bytes);
+  }
+
+ private:
+  void ReadRun(size_t line, size_t start, size_t n, char* to) {
+    const Type type = matrix_.view.type;
+    const char* from = gathered_;
+    if (matrix_.patches) {
+      matrix_.patches->Gather(matrix_.view, firstLine_ + line, firstElement_ + start, n, isAsStored_ ? to : gathered_);
+      if (isAsStored_) return;
+    } else {
+      from = Address(line, start);
+    }
+    const bool toFloats = wanted_ == Type::kFloat32;
+    if (!toFloats && IsFp8(type)) return ops_.fp8ToBfloat16(from, type, to, n);
+    const float* wide = reinterpret_cast<const float*>(from);
+    if (type != Type::kFloat32) {
+      float* target = toFloats ? reinterpret_cast<float*>(to) : widened_;
+      ops_.widen(from, type, target, n);
+      wide = target;
+    }
+    if (!toFloats) return ops_.narrow(wide, to, Type::kBfloat16, n);
+    if (NeedsRounding(matrix_)) ops_.roundToHalf(wide, matrix_.precision, reinterpret_cast<float*>(to), n);
+  }
+
+  const VectorOps& ops_;
+  const Matrix& matrix_;
+  const Type wanted_;
+  const bool isAsStored_;
+  const size_t firstLine_, firstElement_;
+  alignas(64) char gathered_[kRun * sizeof(float)];
+  alignas(64) float widened_[kRun];
+};
+
+// For a matrix whose lines lie across the sum: word w of each result goes to row w of `to`, in pieces of `width`.
+struct SpreadLayout {
+  size_t rowStride, width, pieceStride;
+};
+
+void SpreadLines(const Multiplier& multiplier, const Matrix& matrix, Span results, Span depth, Word* to,
+                 SpreadLayout layout) {
+  LineReader reader(multiplier, matrix);
+  Scratch<Word> even(results.count), odd(results.count);
+  const VectorOps& ops = Ops();
+  const auto read = [&](size_t k, Word* buffer) {
+    return reader.Read(depth.start + k, results.start, results.count, buffer);
+  };
+  const size_t step = ValuesPerWord(multiplier);
+  for (size_t k = 0; k < depth.count; k += step, to += layout.rowStride) {
+    if (step == 1) {
+      ops.spreadFloats(read(k, even), results.count, to, layout.width, layout.pieceStride);
+    } else {
+      const void* second = k + 1 < depth.count ? read(k + 1, odd) : nullptr;
+      ops.spreadPairs(read(k, even), second, results.count, to, layout.width, layout.pieceStride);
+    }
+  }
+}
+
+bool IsWholeWords(const Multiplier& multiplier, const Matrix& matrix, size_t depth) {
+  const size_t perWord = ValuesPerWord(multiplier);
+  return depth % (perWord * multiplier.wordAlign) == 0 && matrix.lineStride % perWord == 0 &&
+         matrix.start % perWord == 0;
+}
+
+// An odd number of cache lines, so that the rows of a block do not compete for one cache set.
+size_t SkewedStride(size_t words) { return (CeilDiv(words, kGroup) | 1) * kGroup; }
+
+}  // namespace
+
+const Multiplier& ChooseMultiplier(const Matrix& a, const Matrix& b) {
+  return activePath->bfloat16 && FitsBfloat16(a) && FitsBfloat16(b) ? *activePath->bfloat16 : *activePath->float32;
+}
+
+size_t WordsFor(const Multiplier& multiplier, size_t depth) {
+  return RoundUp(CeilDiv(depth, ValuesPerWord(multiplier)), multiplier.wordAlign);
+}
+
+size_t LeftCapacity(const Multiplier& multiplier, size_t rows, size_t depth) {
+  return Product({SkewedStride(RoundUp(rows, multiplier.rowAlign)), SkewedStride(WordsFor(multiplier, depth))});
+}
+
+size_t RightCapacity(const Multiplier& multiplier, size_t columns, size_t depth) {
+  return Product({RoundUp(columns, multiplier.panelWidth), WordsFor(multiplier, depth)});
+}
+
+bool IsLeftReady(const Multiplier& multiplier, const Matrix& matrix, size_t depth) {
+  const bool isAsStored = matrix.view.type == multiplier.type && !NeedsRounding(matrix) && !matrix.patches;
+  // Tiles load whole cache lines, which a matrix's own rows may straddle or alias.
+  const bool isTiled = multiplier.rowAlign > 1;
+  return isAsStored && !isTiled && matrix.along == Along::kSum && IsWholeWords(multiplier, matrix, depth);
+}
+
+LeftBlock PackLeft(const Multiplier& multiplier, const Matrix& matrix, Span rows, Span depth, Word* to) {
+  LineReader reader(multiplier, matrix);
+  if (IsLeftReady(multiplier, matrix, depth.count)) {
+    const auto* words = reinterpret_cast<const Word*>(reader.Address(rows.start, depth.start));
+    return {words, matrix.lineStride / ValuesPerWord(multiplier), 1};
+  }
+  const size_t words = WordsFor(multiplier, depth.count), stride = SkewedStride(words);
+  const size_t paddedRows = RoundUp(rows.count, multiplier.rowAlign), across = SkewedStride(rows.count);
+  if (matrix.along == Along::kSum) {
+    for (size_t r = 0; r < rows.count; r++) reader.Copy(rows.start + r, depth, to + r * stride, words);
+  } else if (multiplier.rowAlign == 1) {
+    SpreadLines(multiplier, matrix, rows, depth, to, {across, across, 0});
+    return {to, 1, across};
+  } else {
+    Scratch<Word> spread(words * across);
+    const size_t filled = CeilDiv(depth.count, ValuesPerWord(multiplier));
+    SpreadLines(multiplier, matrix, rows, depth, spread, {across, across, 0});
+    std::fill(spread + filled * across, spread + words * across, 0);
+    Ops().transpose(spread, across, words, rows.count, to, stride);
+  }
+  std::fill(to + rows.count * stride, to + paddedRows * stride, 0);
+  return {to, stride, 1};
+}
+
+RightBlock PackRight(const Multiplier& multiplier, const Matrix& matrix, Span columns, Span depth, Word* to) {
+  const size_t width = multiplier.panelWidth, words = WordsFor(multiplier, depth.count), panelStride = words * width;
+  const size_t filled = CeilDiv(depth.count, ValuesPerWord(multiplier));
+  for (size_t column = 0; column < columns.count; column += width) {
+    Word* panel = to + column * words;
+    std::fill(panel + (column + width > columns.count ? 0 : filled * width), panel + panelStride, 0);
+  }
+  if (matrix.along == Along::kResult) {
+    SpreadLines(multiplier, matrix, columns, depth, to, {width, width, panelStride});
+    return {to, panelStride};
+  }
+  LineReader reader(multiplier, matrix);
+  const bool isInPlace = reader.IsInPlace() && IsWholeWords(multiplier, matrix, depth.count);
+  const size_t group = std::min(width, kGroup);
+  const size_t stride = isInPlace ? matrix.lineStride / ValuesPerWord(multiplier) : SkewedStride(words);
+  Scratch<Word> lines(isInPlace ? 0 : group * stride);
+  for (size_t column = 0; column < columns.count; column += group) {
+    const size_t count = std::min(group, columns.count - column), first = columns.start + column;
+    for (size_t c = 0; c < count && !isInPlace; c++) reader.Copy(first + c, depth, lines + c * stride, words);
+    const Word* from = isInPlace ? reinterpret_cast<const Word*>(reader.Address(first, depth.start)) : lines;
+    Ops().transpose(from, stride, count, words, to + column / width * panelStride + column % width, width);
+  }
+  return {to, panelStride};
+}
+
+}  // namespace trencadis

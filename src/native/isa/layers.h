@@ -1,0 +1,105 @@
+// One row of each fused layer.
+#pragma once
+
+#include "isa/elementwise.h"
+
+namespace trencadis {
+namespace {
+
+float Softmax(const float* x, float scale, float* y, size_t n) {
+  // A NaN need not win the maximum: it reaches the sum anyway.
+  const auto larger = [](Floats a, Floats b) { return a > b ? a : b; };
+  const float max = Accumulate(n, -kInfinity, larger, [=](size_t i, auto part) { return Load(x + i, part); });
+  const float sum = Sum(n, [=](size_t i, auto part) {
+    const Floats e = Exp((Load(x + i, part) - max) * scale);
+    Store(y + i, e, part);
+    return e;
+  });
+  const float inverse = 1 / sum;
+  Map(y, n, [=](Floats e) { return e * inverse; }, y);
+  return max * scale + __builtin_logf(sum);
+}
+
+void SoftmaxGradient(const float* p, float scale, float* gradient, size_t n) {
+  const float mean = Dot(p, gradient, n);
+  Map(gradient, n, [=](Floats weight, Floats g) { return weight * (g - mean) * scale; }, p, gradient);
+}
+
+struct Moments {
+  float mean, inverseDeviation;
+};
+
+Moments MomentsOf(const Norm& norm, const float* x) {
+  const float width = static_cast<float>(norm.width);
+  const float mean = norm.isCentered ? ApplyReduce(Reduce::kSum, x, norm.width) / width : 0;
+  const float squares = Sum(norm.width, [=](size_t i, auto part) {
+    const Floats deviation = Load(x + i, part) - mean;
+    return deviation * deviation;
+  });
+  return {mean, 1 / __builtin_sqrtf(squares / width + norm.eps)};
+}
+
+void Normalize(const Norm& norm, const float* x, const float* bias, float* y) {
+  const Moments moments = MomentsOf(norm, x);
+  const float* weight = norm.weight;
+  ForEachVector(norm.width, [=](size_t i, auto part) {
+    const Floats v = (Load(x + i, part) - moments.mean) * moments.inverseDeviation * Load(weight + i, part);
+    Store(y + i, bias ? v + Load(bias + i, part) : v, part);
+  });
+}
+
+void NormalizeGradient(const Norm& norm, const float* x, const float* dy, float* dx, float* dWeight) {
+  const Moments moments = MomentsOf(norm, x);
+  const float width = static_cast<float>(norm.width);
+  const float* weight = norm.weight;
+  const auto normalized = [=](size_t i, auto part) {
+    return (Load(x + i, part) - moments.mean) * moments.inverseDeviation;
+  };
+  const auto weighted = [=](size_t i, auto part) { return Load(dy + i, part) * Load(weight + i, part); };
+  const float shift = norm.isCentered ? Sum(norm.width, weighted) / width : 0;
+  const float slope =
+      Sum(norm.width, [=](size_t i, auto part) { return weighted(i, part) * normalized(i, part); }) / width;
+  ForEachVector(norm.width, [=](size_t i, auto part) {
+    const Floats unit = normalized(i, part);
+    Store(dWeight + i, Load(dWeight + i, part) + Load(dy + i, part) * unit, part);
+    Store(dx + i, (weighted(i, part) - shift - unit * slope) * moments.inverseDeviation, part);
+  });
+}
+
+void Rotate(const float* x, const float* cos, const float* sin, float direction, float* y, size_t heads, size_t half) {
+  for (size_t head = 0; head < heads; head++, x += 2 * half, y += 2 * half) {
+    ForEachVector(half, [=](size_t i, auto part) {
+      const Floats first = Load(x + i, part), second = Load(x + half + i, part);
+      const Floats c = Load(cos + i, part), s = Load(sin + i, part) * direction;
+      Store(y + i, first * c - second * s, part);
+      Store(y + half + i, second * c + first * s, part);
+    });
+  }
+}
+
+void SwiGluGradient(const float* gate, const float* up, const float* dy, float* dGate, float* dUp, size_t n) {
+  ForEachVector(n, [=](size_t i, auto part) {
+    const Floats g = Load(gate + i, part), u = Load(up + i, part), s = Sigmoid(g), scaled = Load(dy + i, part) * s;
+    Store(dGate + i, scaled * u * (1.0f + g * (1.0f - s)), part);
+    Store(dUp + i, scaled * g, part);
+  });
+}
+
+// The moments of a weight that gets no gradient decay into subnormals, which some CPUs are very slow on.
+INLINE Floats WithoutSubnormals(Floats x) { return Abs(x) < 0x1p-120f ? Floats{} : x; }
+
+void Adam(const AdamFactors& factors, const float* gradient, float* parameter, float* m, float* v, size_t n) {
+  const AdamFactors f = factors;
+  ForEachVector(n, [=](size_t i, auto part) {
+    const Floats g = Load(gradient + i, part) * f.gradientScale;
+    const Floats first = WithoutSubnormals(Load(m + i, part) * f.beta1 + g * f.rest1);
+    const Floats second = WithoutSubnormals(Load(v + i, part) * f.beta2 + g * g * f.rest2);
+    Store(m + i, first, part);
+    Store(v + i, second, part);
+    const Floats change = first / (Sqrt(second) * f.rootScale + f.eps) * f.stepSize;
+    Store(parameter + i, Load(parameter + i, part) * f.keep - change, part);
+  });
+}
+
+}  // namespace
+}  // namespace trencadis

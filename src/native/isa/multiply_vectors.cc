@@ -1,0 +1,85 @@
+// The GEMM micro-kernel on vector registers: float32, or with PAIRS, the bfloat16 dot-product instruction.
+#include "isa/simd.h"
+
+namespace trencadis {
+namespace {
+
+// A tile's sums, one row of the panel and one broadcast word have to fit in the registers: 32 of them, or 16.
+constexpr size_t kRows = 6;
+#if LANES == 16 || (LANES == 4 && defined(__aarch64__))
+constexpr size_t kVectors = 4;
+#else
+constexpr size_t kVectors = 2;
+#endif
+constexpr size_t kPanelWidth = kVectors * kLanes;
+
+#if !defined(PAIRS)
+constexpr Type kType = Type::kFloat32;
+INLINE Floats AddProducts(Floats sums, Floats a, Floats b) { return sums + a * b; }
+#elif defined(__AVX512BF16__)
+constexpr Type kType = Type::kBfloat16;
+INLINE Floats AddProducts(Floats sums, Floats a, Floats b) { return _mm512_dpbf16_ps(sums, (__m512bh)a, (__m512bh)b); }
+#else
+constexpr Type kType = Type::kBfloat16;
+INLINE Floats AddProducts(Floats sums, Floats a, Floats b) {
+  sums += (Floats)((Bits)a & 0xffff0000) * (Floats)((Bits)b & 0xffff0000);
+  return sums + (Floats)((Bits)a << 16) * (Floats)((Bits)b << 16);
+}
+#endif
+
+template <size_t kHeight, size_t kWidth>
+void MultiplyTile(const BlockProduct& product, const Word* a, const Word* b, float* c) {
+  const size_t rowStride = product.left.rowStride, wordStride = product.left.wordStride, cStride = product.cStride;
+  Floats sums[kHeight][kWidth];
+#pragma GCC unroll 24
+  for (size_t i = 0; i < kHeight * kWidth; i++) {
+    const size_t r = i / kWidth, v = i % kWidth;
+    sums[r][v] = product.accumulate ? Load(c + r * cStride + v * kLanes, Whole{}) : Floats{};
+  }
+#pragma GCC unroll 2
+  for (size_t words = product.words; words > 0; words--, a += wordStride, b += kPanelWidth) {
+    Floats columns[kWidth];
+#pragma GCC unroll 4
+    for (size_t v = 0; v < kWidth; v++) columns[v] = Load(b + v * kLanes, Whole{});
+#pragma GCC unroll 6
+    for (size_t r = 0; r < kHeight; r++) {
+      const Floats word = (Floats)(Bits{} + a[r * rowStride]);
+#pragma GCC unroll 4
+      for (size_t v = 0; v < kWidth; v++) sums[r][v] = AddProducts(sums[r][v], word, columns[v]);
+    }
+  }
+#pragma GCC unroll 24
+  for (size_t i = 0; i < kHeight * kWidth; i++) {
+    const size_t r = i / kWidth, v = i % kWidth;
+    Store(c + r * cStride + v * kLanes, sums[r][v], Whole{});
+  }
+}
+
+// Finds the tile that fits an edge of the block.
+template <size_t kHeight, size_t kWidth>
+INLINE void MultiplyFitting(size_t rows, size_t vectors, const BlockProduct& product, const Word* a, const Word* b,
+                            float* c) {
+  if constexpr (kHeight > 1 && kWidth == kVectors) {
+    if (rows < kHeight) return MultiplyFitting<kHeight - 1, kWidth>(rows, vectors, product, a, b, c);
+  }
+  if constexpr (kWidth > 1) {
+    if (vectors < kWidth) return MultiplyFitting<kHeight, kWidth - 1>(rows, vectors, product, a, b, c);
+  }
+  MultiplyTile<kHeight, kWidth>(product, a, b, c);
+}
+
+void Multiply(const BlockProduct& product) {
+  for (size_t row = 0; row < product.rows; row += kRows) {
+    const Word *a = product.left.words + row * product.left.rowStride, *b = product.right.words;
+    for (size_t column = 0; column < product.columns; column += kPanelWidth, b += product.right.panelStride) {
+      float* c = product.c + row * product.cStride + column;
+      MultiplyFitting<kRows, kVectors>(product.rows - row, CeilDiv(product.columns - column, kLanes), product, a, b, c);
+    }
+  }
+}
+
+}  // namespace
+
+extern const Multiplier TABLE = {kType, kRows, kPanelWidth, 1, kLanes, 1, Multiply};
+
+}  // namespace trencadis

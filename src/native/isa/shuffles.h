@@ -1,0 +1,64 @@
+// The data movement behind GEMM packing and transposition.
+#pragma once
+
+#include "isa/simd.h"
+
+namespace trencadis {
+namespace {
+
+// `width` is a whole number of vectors.
+template <class Read>
+INLINE void Spread(size_t n, Word* y, size_t width, size_t stride, Read read) {
+  size_t column = 0;
+  ForEachVector(n, [&](size_t i, auto part) {
+    Store(y + column, read(i, part), part);
+    if ((column += kLanes) == width) column = 0, y += stride;
+  });
+}
+
+void SpreadFloats(const void* x, size_t n, Word* y, size_t width, size_t stride) {
+  Spread(n, y, width, stride, [&](size_t i, auto part) { return Load(static_cast<const Word*>(x) + i, part); });
+}
+
+// A null `odd` stands for zeros.
+void SpreadPairs(const void* even, const void* odd, size_t n, Word* y, size_t width, size_t stride) {
+  Spread(n, y, width, stride, [&](size_t i, auto part) {
+    const auto read = [&](const void* row) {
+      return Extend(LoadAs<Shorts>(static_cast<const uint16_t*>(row) + i, part));
+    };
+    return (Floats)(odd ? read(even) | read(odd) << 16 : read(even));
+  });
+}
+
+// Zipping the two halves of the rows once for each bit of an index exchanges rows and columns.
+INLINE void TransposeSquare(const Word* x, size_t xStride, Word* y, size_t yStride) {
+  Floats rows[kLanes], zipped[kLanes];
+#pragma GCC unroll 16
+  for (size_t r = 0; r < kLanes; r++) rows[r] = Load(x + r * xStride, Whole{});
+#pragma GCC unroll 4
+  for (size_t round = 1; round < kLanes; round *= 2) {
+#pragma GCC unroll 8
+    for (size_t r = 0; r < kLanes / 2; r++) {
+      zipped[2 * r] = Zip<0>(rows[r], rows[r + kLanes / 2]);
+      zipped[2 * r + 1] = Zip<kLanes / 2>(rows[r], rows[r + kLanes / 2]);
+    }
+#pragma GCC unroll 16
+    for (size_t r = 0; r < kLanes; r++) rows[r] = zipped[r];
+  }
+#pragma GCC unroll 16
+  for (size_t r = 0; r < kLanes; r++) Store(y + r * yStride, rows[r], Whole{});
+}
+
+void Transpose(const Word* x, size_t xStride, size_t rows, size_t columns, Word* y, size_t yStride) {
+  const size_t wholeRows = rows - rows % kLanes, wholeColumns = columns - columns % kLanes;
+  for (size_t r = 0; r < wholeRows; r += kLanes) {
+    for (size_t c = 0; c < wholeColumns; c += kLanes)
+      TransposeSquare(x + r * xStride + c, xStride, y + c * yStride + r, yStride);
+  }
+  for (size_t r = wholeColumns == columns ? wholeRows : 0; r < rows; r++) {
+    for (size_t c = r < wholeRows ? wholeColumns : 0; c < columns; c++) y[c * yStride + r] = x[r * xStride + c];
+  }
+}
+
+}  // namespace
+}  // namespace trencadis

@@ -1,0 +1,121 @@
+// What an instruction set provides. Everything outside this folder is compiled once and calls through these tables.
+#pragma once
+
+#include "core/types.h"
+
+namespace trencadis {
+
+// Named after the TensorFlow.js kernels. The addon tells JavaScript their codes.
+// clang-format off
+#define TRENCADIS_UNARY_OPS(X) \
+  X(Identity) X(Abs) X(Neg) X(Square) X(Sqrt) X(Rsqrt) X(Reciprocal) X(Exp) X(Expm1) X(Log) X(Log1p) X(Sin) X(Cos) \
+  X(Tan) X(Erf) X(Sigmoid) X(Tanh) X(Softplus) X(Relu) X(Relu6) X(LeakyRelu) X(Elu) X(Selu) X(Gelu) X(GeluTanh) \
+  X(Floor) X(Ceil) X(Round) X(Sign) X(Step) X(ClipByValue) X(IsNan) X(IsInf) X(IsFinite) X(LogicalNot)
+#define TRENCADIS_BINARY_OPS(X) \
+  X(Add) X(Sub) X(Multiply) X(Maximum) X(Minimum) X(FloorDiv) X(Mod) X(Equal) X(NotEqual) X(Less) X(LessEqual) \
+  X(Greater) X(GreaterEqual) X(LogicalAnd) X(LogicalOr) X(RealDiv) X(Pow) X(SquaredDifference) X(Prelu) X(EluGrad) \
+  X(SwiGlu) X(GeluGrad) X(GeluTanhGrad) X(ReluGrad) X(LargerMagnitude)
+#define TRENCADIS_REDUCE_OPS(X) X(Sum) X(Prod) X(Max) X(Min) X(Amax)
+#define TRENCADIS_ENUMERATOR(name) k##name,
+// clang-format on
+
+enum class Unary { TRENCADIS_UNARY_OPS(TRENCADIS_ENUMERATOR) kCount };
+enum class Binary { TRENCADIS_BINARY_OPS(TRENCADIS_ENUMERATOR) kCount };
+enum class Reduce { TRENCADIS_REDUCE_OPS(TRENCADIS_ENUMERATOR) kCount };
+
+// The remainder takes the divisor's sign.
+static inline double FlooredRemainder(double a, double b) {
+  const double remainder = __builtin_fmod(a, b);
+  return (a < 0) == (b < 0) ? remainder : __builtin_fmod(remainder + b, b);
+}
+
+struct Fp8Cast {
+  Type type;
+  float scale, max;
+  bool isStochastic, flushTiny;
+  uint32_t seed;
+};
+
+struct Norm {
+  const float* weight;
+  size_t width;
+  float eps;
+  bool isCentered;
+};
+
+// p = p * keep - stepSize * m / (sqrt(v) * rootScale + eps)
+struct AdamFactors {
+  float gradientScale, beta1, rest1, beta2, rest2, keep, stepSize, rootScale, eps;
+};
+
+// Loops over contiguous runs. An output may be the same run as an input.
+struct VectorOps {
+  void (*widen)(const void* x, Type type, float* y, size_t n);
+  void (*narrow)(const float* x, void* y, Type type, size_t n);
+  void (*roundToHalf)(const float* x, Type type, float* y, size_t n);
+  void (*fp8ToBfloat16)(const void* x, Type type, void* y, size_t n);
+  // `scales` may be null. `first` is the run's index in its tensor, which keys stochastic rounding. Returns amax.
+  float (*quantize)(const float* x, const float* scales, const Fp8Cast& cast, size_t first, void* y, size_t n);
+
+  // Writes a row of words in pieces of `width`, `stride` apart: floats, or pairs from two rows of bfloat16.
+  void (*spreadFloats)(const void* x, size_t n, Word* y, size_t width, size_t stride);
+  void (*spreadPairs)(const void* even, const void* odd, size_t n, Word* y, size_t width, size_t stride);
+  void (*transpose)(const Word* x, size_t xStride, size_t rows, size_t columns, Word* y, size_t yStride);
+
+  void (*unary)(Unary op, const float* x, float* y, size_t n, float first, float second);
+  void (*binary)(Binary op, const float* a, const float* b, float* y, size_t n);
+  void (*fill)(float value, float* y, size_t n);
+  void (*select)(const float* condition, const float* a, const float* b, float* y, size_t n);
+  void (*multiplyAdd)(const float* a, const float* b, const float* c, float* y, size_t n);
+  // y = x * scale * scales + bias, where either array may be null.
+  void (*affine)(const float* x, float scale, const float* scales, const float* bias, float* y, size_t n);
+  // Where x is the maximum, moves what is left of dy into dx.
+  void (*routeToMax)(const float* x, const float* max, float* dy, float* dx, size_t n);
+  float (*reduce)(Reduce op, const float* x, size_t n);
+  float (*dot)(const float* a, const float* b, size_t n);
+
+  // y = softmax(x * scale), for a positive scale. Returns the log of the sum of exponentials.
+  float (*softmax)(const float* x, float scale, float* y, size_t n);
+  // Turns the gradient of the probabilities p into that of the scores.
+  void (*softmaxGradient)(const float* p, float scale, float* gradient, size_t n);
+  void (*normalize)(const Norm& norm, const float* x, const float* bias, float* y);
+  // Adds to dWeight.
+  void (*normalizeGradient)(const Norm& norm, const float* x, const float* dy, float* dx, float* dWeight);
+  void (*rotate)(const float* x, const float* cos, const float* sin, float direction, float* y, size_t heads,
+                 size_t half);
+  void (*swiGluGradient)(const float* gate, const float* up, const float* dy, float* dGate, float* dUp, size_t n);
+  void (*adam)(const AdamFactors& factors, const float* gradient, float* parameter, float* m, float* v, size_t n);
+};
+
+// The word of row r at position w along the summed axis is words[r * rowStride + w * wordStride].
+struct LeftBlock {
+  const Word* words;
+  size_t rowStride, wordStride;
+};
+
+// Panels of `Multiplier::panelWidth` columns, each laid out [word][column] and padded with zeros.
+struct RightBlock {
+  const Word* words;
+  size_t panelStride;
+};
+
+// c is written in whole multiples of the multiplier's rowAlign and columnAlign.
+struct BlockProduct {
+  LeftBlock left;
+  RightBlock right;
+  size_t rows, columns, words;
+  float* c;
+  size_t cStride;
+  bool accumulate;
+};
+
+struct Multiplier {
+  // kFloat32 or kBfloat16.
+  Type type;
+  size_t stripRows, panelWidth;
+  // A rowAlign above 1 marks a tile unit, whose left block must be padded with zeros and have a wordStride of 1.
+  size_t rowAlign, columnAlign, wordAlign;
+  void (*multiply)(const BlockProduct& product);
+};
+
+}  // namespace trencadis

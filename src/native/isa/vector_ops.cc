@@ -1,0 +1,42 @@
+#include "isa/elementwise.h"
+#include "isa/formats.h"
+#include "isa/layers.h"
+#include "isa/shuffles.h"
+
+namespace trencadis {
+namespace {
+
+constexpr VectorOps MakeTable() {
+  VectorOps ops{};
+  ops.widen = Widen;
+  ops.narrow = Narrow;
+  ops.roundToHalf = RoundToHalf;
+  ops.fp8ToBfloat16 = Fp8ToBfloat16;
+  ops.quantize = Quantize;
+  ops.spreadFloats = SpreadFloats;
+  ops.spreadPairs = SpreadPairs;
+  ops.transpose = Transpose;
+  ops.unary = ApplyUnary;
+  ops.binary = ApplyBinary;
+  ops.fill = Fill;
+  ops.select = Select;
+  ops.multiplyAdd = MultiplyAdd;
+  ops.affine = Affine;
+  ops.routeToMax = RouteToMax;
+  ops.reduce = ApplyReduce;
+  ops.dot = Dot;
+  ops.softmax = Softmax;
+  ops.softmaxGradient = SoftmaxGradient;
+  ops.normalize = Normalize;
+  ops.normalizeGradient = NormalizeGradient;
+  ops.rotate = Rotate;
+  ops.swiGluGradient = SwiGluGradient;
+  ops.adam = Adam;
+  return ops;
+}
+
+}  // namespace
+
+extern const VectorOps TABLE = MakeTable();
+
+}  // namespace trencadis

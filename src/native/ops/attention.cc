@@ -1,0 +1,216 @@
+// Attention on [batch, tokens, heads, width]. Scores exist for one band of queries at a time, so memory grows with
+// the sequence and not with its square. The backward pass computes them again.
+#include <cmath>
+
+#include "core/threads.h"
+#include "ops/products.h"
+
+namespace trencadis {
+namespace {
+
+struct Problem {
+  size_t batch, queries, keys, heads, keyHeads, width;
+  bool isCausal;
+  Type precision;
+  View q, k, v;
+
+  explicit Problem(Call& call) {
+    const std::vector<size_t> sizes = call.Sizes(6);
+    batch = sizes[0], queries = sizes[1], keys = sizes[2], heads = sizes[3], keyHeads = sizes[4], width = sizes[5];
+    isCausal = call.Flag(), precision = ReadPrecision(call);
+    Require(keyHeads > 0 && heads > 0 && heads % keyHeads == 0, "the key heads must divide the query heads");
+    Require(width > 0 && keys > 0 && (!isCausal || keys >= queries), "every query needs a key");
+    q = ReadQueries(call), k = ReadKeys(call), v = ReadKeys(call);
+  }
+
+  View ReadQueries(Call& call) const { return call.Buffer().Sized({batch, queries, heads, width}); }
+  View ReadKeys(Call& call) const { return call.Buffer().Sized({batch, keys, keyHeads, width}); }
+  size_t Visible(size_t query) const { return isCausal ? query + 1 + keys - queries : keys; }
+};
+
+// The work on one key head of one sequence, with the query heads that share it.
+class Group {
+ public:
+  Group(const Problem& problem, size_t index)
+      : p(problem),
+        multiplier(p.precision == Type::kBfloat16 && activePath->bfloat16 ? *activePath->bfloat16
+                                                                          : *activePath->float32),
+        bandRows(multiplier.rowAlign > 1 ? 64 : 48),
+        keyStride(RoundUp(p.keys, 64) + 16),
+        widthStride(RoundUp(p.width, 32)),
+        scale(1 / std::sqrt(static_cast<float>(p.width))),
+        sequence_(index / p.keyHeads),
+        keyHead_(index % p.keyHeads),
+        left_(std::max(LeftCapacity(multiplier, bandRows, std::max(p.keys, p.width)),
+                       LeftCapacity(multiplier, p.width, bandRows))),
+        rows_(bandRows * widthStride) {}
+
+  size_t KeysByWidthCapacity() const {
+    return std::max(RightCapacity(multiplier, p.keys, p.width), RightCapacity(multiplier, p.width, p.keys));
+  }
+  size_t KeyStart() const { return (sequence_ * p.keys * p.keyHeads + keyHead_) * p.width; }
+
+  // Packs k or v for products that sum along its width, or with Along::kResult, along its tokens.
+  RightBlock PackKeys(const View& view, Along along, Word* to) const {
+    const Span tokens = {0, p.keys}, width = {0, p.width};
+    const Matrix matrix = {view, KeyStart(), p.keyHeads * p.width, along, p.precision};
+    return PackRight(multiplier, matrix, along == Along::kSum ? tokens : width, along == Along::kSum ? width : tokens,
+                     to);
+  }
+
+  struct Band {
+    // Where its first row lies in a tensor shaped like q.
+    size_t start;
+    Span queries;
+    size_t keys;
+  };
+
+  // Visits every `step`th band, from `first`.
+  template <class Body>
+  void ForEachBand(size_t first, size_t step, const Body& body) const {
+    const size_t shared = p.heads / p.keyHeads, perHead = CeilDiv(p.queries, bandRows);
+    for (size_t band = first; band < shared * perHead; band += step) {
+      const size_t query = band % perHead * bandRows, count = std::min(bandRows, p.queries - query);
+      const size_t start = ((sequence_ * p.queries + query) * p.heads + keyHead_ * shared + band / perHead) * p.width;
+      body(Band{start, {query, count}, p.Visible(query + count - 1)});
+    }
+  }
+
+  Matrix BandOf(const View& view, const Band& band, Along along) const {
+    return {view, band.start, p.heads * p.width, along, p.precision};
+  }
+
+  Matrix Scores(float* values, Along along) const {
+    return {
+        {reinterpret_cast<char*>(values), Type::kFloat32, bandRows * keyStride}, 0, keyStride, along, multiplier.type};
+  }
+
+  void Multiply(const Matrix& left, RightBlock right, size_t rows, size_t columns, size_t depth, float* c,
+                size_t stride, bool accumulate) const {
+    const LeftBlock packed = PackLeft(multiplier, left, {0, rows}, {0, depth}, left_);
+    multiplier.multiply({packed, right, rows, columns, WordsFor(multiplier, depth), c, stride, accumulate});
+  }
+
+  void Score(const View& queries, const Band& band, RightBlock keys, float* scores) const {
+    Multiply(BandOf(queries, band, Along::kSum), keys, band.queries.count, band.keys, p.width, scores, keyStride,
+             false);
+  }
+
+  // Runs body(offset of a row of scores, its visible keys), then zeroes the rest of that row.
+  template <class Body>
+  void ForEachRow(const Band& band, float* scores, const Body& body) const {
+    for (size_t row = 0; row < band.queries.count; row++) {
+      const size_t visible = p.Visible(band.queries.start + row);
+      body(row * keyStride, visible);
+      Ops().fill(0, scores + row * keyStride + visible, band.keys - visible);
+    }
+  }
+
+  void Probabilities(const Band& band, RightBlock keys, float* scores) const {
+    Score(p.q, band, keys, scores);
+    ForEachRow(band, scores,
+               [&](size_t at, size_t visible) { Ops().softmax(scores + at, scale, scores + at, visible); });
+  }
+
+  // Stores weights · values as the band's rows of `result`.
+  void Mix(float* weights, RightBlock values, const Band& band, const View& result) const {
+    Multiply(Scores(weights, Along::kSum), values, band.queries.count, p.width, band.keys, rows_, widthStride, false);
+    for (size_t row = 0; row < band.queries.count; row++)
+      result.Commit(band.start + row * p.heads * p.width, p.width, rows_ + row * widthStride);
+  }
+
+  const Problem& p;
+  const Multiplier& multiplier;
+  const size_t bandRows, keyStride, widthStride;
+  const float scale;
+
+ private:
+  const size_t sequence_, keyHead_;
+  Scratch<Word> left_;
+  Scratch<float> rows_;
+};
+
+void Attention(Call& call) {
+  const Problem p(call);
+  const View y = p.ReadQueries(call);
+  if (y.count == 0) return;
+  const size_t groups = p.batch * p.keyHeads;
+  // Few long sequences are shared out by band, at the price of packing their keys more than once.
+  const size_t shares = p.queries > 64 ? CeilDiv(2 * AvailableThreads(), groups) + (groups < 8 ? groups % 2 : 0) : 1;
+  ParallelFor(groups * shares, [&](size_t task) {
+    const Group group(p, task / shares);
+    Scratch<Word> keyWords(group.KeysByWidthCapacity()), valueWords(group.KeysByWidthCapacity());
+    Scratch<float> scores(group.bandRows * group.keyStride);
+    const RightBlock keys = group.PackKeys(p.k, Along::kSum, keyWords),
+                     values = group.PackKeys(p.v, Along::kResult, valueWords);
+    group.ForEachBand(task % shares, shares, [&](const Group::Band& band) {
+      group.Probabilities(band, keys, scores);
+      group.Mix(scores, values, band, y);
+    });
+  });
+}
+
+// The gradient of k or v, summed band by band as [width, keys], which needs no transposition of the scores.
+class KeyGradient {
+ public:
+  explicit KeyGradient(const Group& group)
+      : group_(group),
+        sums_(group.widthStride * group.keyStride),
+        right_(RightCapacity(group.multiplier, group.p.keys, group.bandRows)) {
+    Ops().fill(0, sums_, group.widthStride * group.keyStride);
+  }
+
+  void Add(const View& queries, const Group::Band& band, float* weights) const {
+    const Group& g = group_;
+    const RightBlock right =
+        PackRight(g.multiplier, g.Scores(weights, Along::kResult), {0, band.keys}, {0, band.queries.count}, right_);
+    g.Multiply(g.BandOf(queries, band, Along::kResult), right, g.p.width, band.keys, band.queries.count, sums_,
+               g.keyStride, true);
+  }
+
+  void Store(const View& result) const {
+    const Problem& p = group_.p;
+    Scratch<float> rows(p.keys * p.width);
+    Ops().transpose(reinterpret_cast<Word*>(+sums_), group_.keyStride, p.width, p.keys, reinterpret_cast<Word*>(+rows),
+                    p.width);
+    for (size_t key = 0; key < p.keys; key++)
+      result.Commit(group_.KeyStart() + key * p.keyHeads * p.width, p.width, rows + key * p.width);
+  }
+
+ private:
+  const Group& group_;
+  Scratch<float> sums_;
+  Scratch<Word> right_;
+};
+
+void AttentionGradient(Call& call) {
+  const Problem p(call);
+  const View dy = p.ReadQueries(call), dq = p.ReadQueries(call), dk = p.ReadKeys(call), dv = p.ReadKeys(call);
+  ParallelFor(p.batch * p.keyHeads, [&](size_t index) {
+    const Group group(p, index);
+    const size_t capacity = group.KeysByWidthCapacity(), bandSize = group.bandRows * group.keyStride;
+    Scratch<Word> keyWords(capacity), valueWords(capacity), keyRowWords(capacity);
+    Scratch<float> probabilities(bandSize), dScores(bandSize);
+    const RightBlock keys = group.PackKeys(p.k, Along::kSum, keyWords),
+                     values = group.PackKeys(p.v, Along::kSum, valueWords);
+    const RightBlock keyRows = group.PackKeys(p.k, Along::kResult, keyRowWords);
+    const KeyGradient keyGradient(group), valueGradient(group);
+    group.ForEachBand(0, 1, [&](const Group::Band& band) {
+      group.Probabilities(band, keys, probabilities);
+      group.Score(dy, band, values, dScores);
+      group.ForEachRow(band, dScores, [&](size_t at, size_t visible) {
+        Ops().softmaxGradient(probabilities + at, group.scale, dScores + at, visible);
+      });
+      group.Mix(dScores, keyRows, band, dq);
+      keyGradient.Add(p.q, band, dScores);
+      valueGradient.Add(dy, band, probabilities);
+    });
+    keyGradient.Store(dk);
+    valueGradient.Store(dv);
+  });
+}
+
+const Exports exports = {{"attention", Attention}, {"attentionGradient", AttentionGradient}};
+
+}  // namespace
+}  // namespace trencadis

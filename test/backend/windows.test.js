@@ -1,0 +1,102 @@
+import * as tf from "@tensorflow/tfjs";
+import fc from "fast-check";
+import { autocast } from "trencadis";
+import { test } from "vitest";
+import { describePaths, expectSameAsTfjs, normal } from "./helpers.js";
+
+const pair = (...values) => fc.tuple(fc.constantFrom(...values), fc.constantFrom(...values));
+const geometry = fc.record({
+  batch: fc.constantFrom(1, 3),
+  image: pair(5, 6, 9),
+  taps: pair(1, 2, 3),
+  strides: pair(1, 2, 3),
+  channels: pair(1, 3, 17),
+  pad: fc.constantFrom("same", "valid"),
+});
+const forAll = (check) => fc.assert(fc.property(geometry, check), { seed: 6, numRuns: 12 });
+const imagesOf = ({ batch, image, channels }) => normal([batch, ...image, channels[0]]);
+
+describePaths("windows", () => {
+  test("convolution and both gradients", () => {
+    forAll((g) => {
+      const inputs = () => [imagesOf(g), normal([...g.taps, ...g.channels], 2), normal([g.channels[1]], 3)];
+      const fn = (x, filter, bias) =>
+        tf.fused.conv2d({ x, filter, bias, strides: g.strides, pad: g.pad, activation: "relu" });
+      expectSameAsTfjs(fn, inputs, { gradients: true });
+    });
+  });
+
+  test("convolution in bfloat16", () => {
+    forAll((g) => {
+      const fn = (x, filter) => autocast({}, () => tf.conv2d(x, filter, g.strides, g.pad));
+      expectSameAsTfjs(fn, () => [imagesOf(g), normal([...g.taps, ...g.channels], 2)], {
+        gradients: true,
+        tolerance: 2 ** -7,
+      });
+    });
+  });
+
+  test("dilation, explicit padding, and windows longer than one block", () => {
+    expectSameAsTfjs(
+      (x, f) => tf.conv2d(x, f, 1, "same", "NHWC", 2),
+      () => [normal([2, 9, 8, 3]), normal([3, 2, 3, 5], 2)],
+    );
+    const padded = (x, f) =>
+      tf.conv2d(x, f, 2, [
+        [0, 0],
+        [2, 1],
+        [0, 3],
+        [0, 0],
+      ]);
+    expectSameAsTfjs(padded, () => [normal([1, 5, 4, 70]), normal([3, 3, 70, 5], 2)], { gradients: true });
+    const many = () => [normal([5, 31, 31, 2]), normal([3, 3, 2, 3], 2)];
+    expectSameAsTfjs((x, f) => tf.conv2d(x, f, 1, "same"), many, { gradients: true });
+  });
+
+  test("transposed convolution and both gradients", () => {
+    forAll((g) => {
+      const shape = [g.batch, g.image[0] * g.strides[0], g.image[1] * g.strides[1], g.channels[1]];
+      const inputs = () => [imagesOf(g), normal([...g.taps, g.channels[1], g.channels[0]], 2)];
+      expectSameAsTfjs((x, filter) => tf.conv2dTranspose(x, filter, shape, g.strides, "same"), inputs, {
+        gradients: true,
+      });
+    });
+  });
+
+  test("depthwise convolution and both gradients", () => {
+    forAll((g) => {
+      const multiplier = g.channels[1] === 3 ? 2 : 1;
+      const inputs = () => [
+        imagesOf(g),
+        normal([...g.taps, g.channels[0], multiplier], 2),
+        normal([g.channels[0] * multiplier], 3),
+      ];
+      const fn = (x, filter, bias) => [
+        tf.depthwiseConv2d(x, filter, g.strides, g.pad),
+        tf.fused.depthwiseConv2d({ x, filter, bias, strides: g.strides, pad: g.pad, activation: "relu6" }),
+      ];
+      expectSameAsTfjs(fn, inputs, { gradients: true });
+    });
+  });
+
+  test("max pooling and its gradient, with ties", () => {
+    forAll((g) =>
+      expectSameAsTfjs(
+        (x) => tf.maxPool(x, g.taps, g.strides, g.pad),
+        () => [tf.round(imagesOf(g))],
+        { gradients: true },
+      ),
+    );
+  });
+
+  test("average pooling and its gradient", () => {
+    forAll((g) => {
+      // The stock gradient counts padding although the forward pass does not, so differentiate the definition.
+      const sums = (x) => tf.depthwiseConv2d(x, tf.ones([...g.taps, g.channels[0], 1]), g.strides, g.pad);
+      const reference = (x) => tf.div(sums(x), sums(tf.ones(x.shape)));
+      const fn = (x) => tf.avgPool(x, g.taps, g.strides, g.pad);
+      expectSameAsTfjs(fn, () => [imagesOf(g)]);
+      expectSameAsTfjs(fn, () => [imagesOf(g)], { reference, gradients: true });
+    });
+  });
+});
