@@ -1,16 +1,26 @@
 #include "core/scratch.h"
 
+#include <sys/mman.h>
+
 #include <cstdlib>
 #include <new>
 #include <vector>
-
-#include "core/pool.h"
 
 namespace trencadis {
 namespace {
 
 constexpr size_t kLargestKept = size_t{64} << 20;
 constexpr size_t kLargest = size_t{1} << 40;
+constexpr size_t kCacheLine = 64, kHugePage = size_t{2} << 20;
+
+void* AllocateAligned(size_t bytes) {
+  void* data = nullptr;
+  if (posix_memalign(&data, bytes >= kHugePage ? kHugePage : kCacheLine, bytes) != 0) throw std::bad_alloc();
+#ifdef MADV_HUGEPAGE
+  if (bytes >= kHugePage) madvise(data, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
+#endif
+  return data;
+}
 
 struct Stack {
   struct Block {

@@ -19,6 +19,6 @@ static constexpr size_t CeilDiv(size_t value, size_t step) { return (value + ste
 static constexpr size_t RoundUp(size_t value, size_t step) { return CeilDiv(value, step) * step; }
 
 // The GEMM's unit along the summed axis: one float32, or two neighbouring bfloat16 values.
-typedef uint32_t __attribute__((may_alias)) Word;
+using Word = uint32_t;
 
 }  // namespace trencadis
