@@ -7,6 +7,7 @@ import { writeFileAtomic } from "./atomic.js";
 import { bytesOf, openForReading, readBytes } from "./files.js";
 import { DTYPE_BYTES, encodeHeader, FormatFault, MAX_HEADER_BYTES, parseHeader } from "./safetensors-header.js";
 import type { Header, SafetensorsDtype, TensorInfo } from "./safetensors-header.js";
+import { forEachRun, sliceShape, type TensorSlice } from "./slices.js";
 
 /** The dtypes that a tensor holds byte for byte. */
 const STORED_AS = {
@@ -129,19 +130,30 @@ export class SafetensorsFile {
     throw new UsageError(`${this.path} has no tensor "${name}".${nearest ? ` Did you mean "${nearest}"?` : ""}`);
   }
 
-  /** A tensor's bytes as they are in the file, in a buffer of their own. */
-  readBytes(name: string): Uint8Array<ArrayBuffer> {
-    if (this.descriptor === undefined) throw new UsageError(`Cannot read "${name}": ${this.path} has been closed.`);
-    const [begin, end] = this.info(name).offsets;
-    const bytes = readBytes(this.descriptor, end - begin, this.header.dataStart + begin);
-    if (bytes.length < end - begin) throw new UsageError(`${this.path} was cut short while "${name}" was being read.`);
+  /** The bytes of a tensor, or of a slice of it, as they are in the file, in a buffer of their own. */
+  readBytes(name: string, slice?: TensorSlice): Uint8Array<ArrayBuffer> {
+    const { descriptor } = this;
+    if (descriptor === undefined) throw new UsageError(`Cannot read "${name}": ${this.path} has been closed.`);
+    const { dtype, shape, offsets } = this.info(name);
+    const readRun = (offset: number, length: number) => {
+      const run = readBytes(descriptor, length, this.header.dataStart + offsets[0] + offset);
+      if (run.length < length) throw new UsageError(`${this.path} was cut short while "${name}" was being read.`);
+      return run;
+    };
+    if (!slice) return readRun(0, offsets[1] - offsets[0]);
+    const bytes = new Uint8Array(tf.util.sizeFromShape(sliceShape(shape, slice)) * DTYPE_BYTES[dtype]);
+    forEachRun(shape, slice, DTYPE_BYTES[dtype], (from, to, length) => bytes.set(readRun(from, length), to));
     return bytes;
   }
 
-  /** A new tensor, which the caller disposes. F64 becomes float32, and integers of any width become int32. */
-  read(name: string): tf.Tensor {
-    const { dtype, shape } = this.info(name);
-    const bytes = this.readBytes(name);
+  /**
+   * A new tensor, which the caller disposes. F64 becomes float32, and integers of any width become int32.
+   * With `slice`, only those bytes are read.
+   */
+  read(name: string, slice?: TensorSlice): tf.Tensor {
+    const { dtype, shape: wholeShape } = this.info(name);
+    const shape = slice ? sliceShape(wholeShape, slice) : wholeShape;
+    const bytes = this.readBytes(name, slice);
     if (isStored(dtype)) return tensorFromBytes(bytes, shape, STORED_AS[dtype]);
     if (dtype === "F64") return tf.tensor(new Float32Array(new Float64Array(bytes.buffer)), shape);
     const wide = new INTEGER_ARRAYS[dtype](bytes.buffer);

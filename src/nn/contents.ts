@@ -3,6 +3,7 @@ import type { Module } from "./module.js";
 import { joinPath, recordPath } from "./names.js";
 import { buildSequential, followMode, stockWeights } from "./stock-layers.js";
 import { isParameter } from "./variables.js";
+import { isWrapper } from "./wrapper.js";
 
 /** Everything reachable through a module's fields, each under the first path that leads to it. */
 export interface Contents {
@@ -69,7 +70,8 @@ export function contentsOf(root: Module, isModule: (value: unknown) => value is 
     firstPaths.set(value, path);
     for (const [key, field] of Object.entries(value)) {
       if (isModule(field)) found.holders.set(field, [...(found.holders.get(field) ?? []), { holder: value, key }]);
-      visit(field, joinPath(path, key), owner);
+      // What a wrapper holds takes its place in `modules`.
+      visit(field, key === "inner" && isWrapper(value) ? path : joinPath(path, key), owner);
     }
   }
 
