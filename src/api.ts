@@ -50,3 +50,4 @@ export type {
 } from "./precision/index.js";
 export { parseOptions } from "./support/options.js";
 export { toSeconds } from "./trainer/options.js";
+export * from "./quantization/index.js";

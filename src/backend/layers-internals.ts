@@ -85,3 +85,22 @@ export function denseParts(layer: tf.layers.Layer) {
     activation: { apply(x: tf.Tensor): tf.Tensor };
   };
 }
+
+/** Takes `old` off a layer's weights without disposing them, and adds the given variables as ones that never train. */
+export function replaceLayerWeights(
+  layer: tf.layers.Layer,
+  old: tf.LayerVariable[],
+  added: (readonly [name: string, variable: tf.Variable])[],
+): tf.LayerVariable[] {
+  const lists = layer as unknown as Record<"_trainableWeights" | "_nonTrainableWeights", tf.LayerVariable[]>;
+  const weights = added.map(([name, variable]) => {
+    const weight = new tf.LayerVariable(variable, variable.dtype, name, false);
+    variableOf(weight).dispose();
+    // Unfreezing a layer sets `trainable` on all its weights.
+    return Object.defineProperty(Object.assign(weight, { val: variable }), "trainable", { get: () => false, set() {} });
+  });
+  const stays = (weight: tf.LayerVariable) => !old.includes(weight);
+  lists._trainableWeights = lists._trainableWeights.filter(stays);
+  lists._nonTrainableWeights = [...lists._nonTrainableWeights.filter(stays), ...weights];
+  return weights;
+}

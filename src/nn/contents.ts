@@ -2,6 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import type { Module } from "./module.js";
 import { joinPath, recordPath } from "./names.js";
 import { buildSequential, followMode, stockWeights } from "./stock-layers.js";
+import { VariableGroup } from "./variable-group.js";
 import { isParameter } from "./variables.js";
 import { isWrapper } from "./wrapper.js";
 
@@ -14,6 +15,8 @@ export interface Contents {
   buffers: Map<string, tf.Variable>;
   /** Later paths to a tied variable, each with its first path. */
   aliases: Map<string, string>;
+  /** The paths of variables that make up one weight. */
+  groups: string[][];
   /** Every field that holds a module; a shared module has several. */
   holders: Map<Module, { holder: object; key: string }[]>;
 }
@@ -31,6 +34,7 @@ export function contentsOf(root: Module, isModule: (value: unknown) => value is 
     parameters: new Map(),
     buffers: new Map(),
     aliases: new Map(),
+    groups: [],
     holders: new Map(),
   };
   const firstPaths = new Map<object, string>();
@@ -41,6 +45,12 @@ export function contentsOf(root: Module, isModule: (value: unknown) => value is 
     firstPaths.set(variable, path);
     recordPath(variable, path);
     (isBuffer ? found.buffers : found.parameters).set(path, variable);
+  }
+
+  function addGroup(group: VariableGroup, path: string): void {
+    const members = group.suffixedVariables();
+    for (const [suffix, variable] of members) addVariable(variable, path + suffix, true);
+    found.groups.push(members.map(([, variable]) => firstPaths.get(variable) as string));
   }
 
   function addLayer(layer: tf.layers.Layer, path: string, modelIsTrainable: boolean): void {
@@ -60,6 +70,7 @@ export function contentsOf(root: Module, isModule: (value: unknown) => value is 
   function visit(value: unknown, path: string, owner: Module): void {
     if (typeof value !== "object" || value === null) return;
     if (value instanceof tf.Variable) return addVariable(value, path, !isParameter(value));
+    if (value instanceof VariableGroup) return addGroup(value, path);
     if (firstPaths.has(value)) return;
     if (value instanceof tf.layers.Layer) {
       followMode(value, owner);

@@ -48,6 +48,13 @@ export function loadState(
     values.set(name, value);
   }
 
+  for (const group of contents.groups) {
+    const absent = group.filter((name) => !values.has(name));
+    if (absent.length > 0 && absent.length < group.length) {
+      faults.push(`"${group[0]}" is quantized here, but the saved state lacks ${listNames(absent)}`);
+    }
+  }
+
   const missingKeys = [...variables.keys()].filter((name) => !values.has(name));
   const problems = faults.length > 0 ? [listNames(faults, 3)] : [];
   if (strict && missingKeys.length > 0) problems.push(`the saved state lacks ${listNames(missingKeys)}`);
