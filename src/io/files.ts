@@ -39,8 +39,12 @@ export function openForReading(path: string): { descriptor: number; size: number
 const MAX_TRANSFER = 2 ** 30;
 
 /** Reads `length` bytes, or fewer if the file ends first. A null position continues from the last read. */
-export function readBytes(descriptor: number, length: number, position: number | null): Uint8Array<ArrayBuffer> {
-  const bytes = new Uint8Array(length);
+export function readBytes(
+  descriptor: number,
+  length: number,
+  position: number | null,
+  bytes = new Uint8Array(length),
+): Uint8Array<ArrayBuffer> {
   let done = 0;
   while (done < length) {
     const from = position === null ? null : position + done;

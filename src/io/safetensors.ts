@@ -130,19 +130,21 @@ export class SafetensorsFile {
     throw new UsageError(`${this.path} has no tensor "${name}".${nearest ? ` Did you mean "${nearest}"?` : ""}`);
   }
 
-  /** The bytes of a tensor, or of a slice of it, as they are in the file, in a buffer of their own. */
-  readBytes(name: string, slice?: TensorSlice): Uint8Array<ArrayBuffer> {
+  /** The bytes of a tensor, or of a slice of it, as they are in the file: in a new buffer, or at the start of `into`. */
+  readBytes(name: string, slice?: TensorSlice, into?: Uint8Array<ArrayBuffer>): Uint8Array<ArrayBuffer> {
     const { descriptor } = this;
     if (descriptor === undefined) throw new UsageError(`Cannot read "${name}": ${this.path} has been closed.`);
     const { dtype, shape, offsets } = this.info(name);
-    const readRun = (offset: number, length: number) => {
-      const run = readBytes(descriptor, length, this.header.dataStart + offsets[0] + offset);
+    const size = tf.util.sizeFromShape(slice ? sliceShape(shape, slice) : shape) * DTYPE_BYTES[dtype];
+    if (into && into.length < size) throw new UsageError(`"${name}" needs a buffer of ${size} bytes, not ${into.length}.`);
+    const bytes = into?.subarray(0, size) ?? new Uint8Array(size);
+    const readRun = (from: number, to: number, length: number) => {
+      const position = this.header.dataStart + offsets[0] + from;
+      const run = readBytes(descriptor, length, position, bytes.subarray(to, to + length));
       if (run.length < length) throw new UsageError(`${this.path} was cut short while "${name}" was being read.`);
-      return run;
     };
-    if (!slice) return readRun(0, offsets[1] - offsets[0]);
-    const bytes = new Uint8Array(tf.util.sizeFromShape(sliceShape(shape, slice)) * DTYPE_BYTES[dtype]);
-    forEachRun(shape, slice, DTYPE_BYTES[dtype], (from, to, length) => bytes.set(readRun(from, length), to));
+    if (slice) forEachRun(shape, slice, DTYPE_BYTES[dtype], readRun);
+    else readRun(0, 0, size);
     return bytes;
   }
 

@@ -1,8 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
-import { fused } from "../backend/index.js";
 import { ByteTokenizer, type Batch, type Tokenizer } from "../data/index.js";
-import type { Linear } from "../nn/index.js";
 import { AdamW } from "../optim/index.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
@@ -11,7 +9,9 @@ import type { Trainer } from "../trainer/trainer.js";
 import { TrainingModule, type OptimizerConfig, type StepOutput } from "../trainer/training-module.js";
 import { findOutOfRange, hasCountedLabel, IGNORED_LABEL } from "./labels.js";
 import { llamaConfigSchema, type LlamaConfig } from "./llama-config.js";
-import { Llama, type LlamaDecoder } from "./llama.js";
+import { nextTokenLoss, type LlamaDecoder } from "./decoder.js";
+import { Llama } from "./llama.js";
+import type { Layer } from "./parts.js";
 import { sampleToken, samplingOptions, type SamplingOptions } from "./sampling.js";
 
 function checkVocabulary(vocabulary: number, { vocabSize }: Tokenizer): void {
@@ -57,7 +57,7 @@ export class CausalLM extends TrainingModule {
   declare tokenizer: Tokenizer;
   readonly config: LlamaConfig;
   model: LlamaDecoder;
-  lm_head: Linear;
+  lm_head: Layer;
   readonly #settings: z.output<typeof CausalLM.options>;
   #longestSeen?: number;
   #hasFinishedFit = false;
@@ -100,7 +100,7 @@ export class CausalLM extends TrainingModule {
     this.#checkIds(xs);
     this.#checkIds(ys, IGNORED_LABEL);
     if (!hasCountedLabel(ys)) return null;
-    const loss = tf.tidy(() => fused.crossEntropy(this.forward(xs), ys));
+    const loss = nextTokenLoss(this, xs, ys);
     this.#longestSeen = Math.max(this.#longestSeen ?? 0, xs.shape[1] as number);
     this.log(lossName, loss, { progBar: true });
     return loss;

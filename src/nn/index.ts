@@ -4,3 +4,4 @@ export type { LoadResult } from "./load-state.js";
 export { Module } from "./module.js";
 export type { Patterns } from "./names.js";
 export { Sequential, type Stage } from "./sequential.js";
+export { KVCache, ScaledDotProductAttention, TokenBuffer, type AttentionOptions } from "./attention.js";

@@ -1,0 +1,77 @@
+import { existsSync, readdirSync } from "node:fs";
+import { basename, join } from "node:path";
+import { SafetensorsFile } from "../../io/index.js";
+import { isRecord, readJsonObject } from "../../io/json.js";
+import { UsageError } from "../../support/errors.js";
+
+export const WEIGHTS_FILE = "model.safetensors";
+export const INDEX_FILE = "model.safetensors.index.json";
+
+function shardNames(folder: string): string[] {
+  if (existsSync(join(folder, WEIGHTS_FILE))) return [WEIGHTS_FILE];
+  const index = join(folder, INDEX_FILE);
+  if (!existsSync(index)) {
+    const other = readdirSync(folder).find((name) => /^(pytorch_model.*\.bin|.*\.(pth?|gguf))$/i.test(name));
+    const fix = other ? `${other} is never read: convert it to safetensors.` : "Copy or download the model again.";
+    throw new UsageError(`${folder} has neither ${WEIGHTS_FILE} nor ${INDEX_FILE}. ${fix}`);
+  }
+  const { weight_map: map } = readJsonObject(index);
+  if (!isRecord(map)) throw new UsageError(`${index} has no weight_map. Copy or download it again.`);
+  return [...new Set(Object.values(map))].map((name) => {
+    if (typeof name === "string" && name === basename(name)) return name;
+    throw new UsageError(`${index} names the shard ${JSON.stringify(name)}, which is not a file of that folder.`);
+  });
+}
+
+function openShard(path: string): SafetensorsFile {
+  if (!existsSync(path)) throw new UsageError(`${path} is missing, and ${INDEX_FILE} lists it. Copy or download it.`);
+  try {
+    return SafetensorsFile.open(path);
+  } catch (error) {
+    if (!(error instanceof UsageError) || error.cause) throw error;
+    throw new UsageError(`${error.message} Copy or download it again.`, { cause: error });
+  }
+}
+
+/** A folder's safetensors files as one. Every shard is checked before any weight is read. */
+export class WeightFiles {
+  readonly shards: SafetensorsFile[] = [];
+  readonly #byName = new Map<string, SafetensorsFile>();
+
+  constructor(readonly folder: string) {
+    try {
+      for (const name of shardNames(folder)) this.#add(openShard(join(folder, name)));
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+  }
+
+  #add(shard: SafetensorsFile): void {
+    this.shards.push(shard);
+    for (const name of shard.names) {
+      const other = this.#byName.get(name);
+      if (other) throw new UsageError(`"${name}" is in both ${other.path} and ${shard.path}. Copy the model again.`);
+      this.#byName.set(name, shard);
+    }
+  }
+
+  get names(): string[] {
+    return [...this.#byName.keys()];
+  }
+
+  has(name: string): boolean {
+    return this.#byName.has(name);
+  }
+
+  fileOf(name: string): SafetensorsFile {
+    const file = this.#byName.get(name);
+    if (file) return file;
+    const where = this.shards.length === 1 ? this.shards[0].path : join(this.folder, INDEX_FILE);
+    throw new UsageError(`${where} lacks "${name}", which config.json calls for. Use the config and weights of one model.`);
+  }
+
+  close(): void {
+    for (const shard of this.shards) shard.close();
+  }
+}

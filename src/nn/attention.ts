@@ -1,0 +1,46 @@
+// These two hold no weights. They are modules so that quantization can measure and replace them by name.
+import * as tf from "@tensorflow/tfjs";
+import { fused } from "../backend/index.js";
+import { Module } from "./module.js";
+
+/** The keys or the values that one layer has seen of one batch of sequences. */
+export class TokenBuffer {
+  /** How many tokens it holds. */
+  length = 0;
+  #tokens?: tf.Tensor;
+
+  /** Adds [batch, tokens, ...] in its own storage. Returns the buffer, of which the first `length` tokens are valid. */
+  append(values: tf.Tensor): tf.Tensor {
+    const old = this.#tokens;
+    this.#tokens = tf.keep(old ? tf.concat([old, values], 1) : tf.clone(values));
+    old?.dispose();
+    this.length += values.shape[1] as number;
+    return this.#tokens;
+  }
+
+  dispose(): void {
+    this.#tokens?.dispose();
+    this.#tokens = undefined;
+    this.length = 0;
+  }
+}
+
+/** The way of keys, or of values, into attention. While text is generated, it leads through a buffer of earlier ones. */
+export class KVCache extends Module {
+  forward(values: tf.Tensor, buffer?: TokenBuffer): tf.Tensor {
+    return buffer ? buffer.append(values) : values;
+  }
+}
+
+export interface AttentionOptions {
+  causal?: boolean;
+  /** How many of the keys and values are valid, when they come from a `TokenBuffer`. */
+  length?: number;
+}
+
+/** `fused.attention` on [batch, tokens, heads, width]. */
+export class ScaledDotProductAttention extends Module {
+  forward(query: tf.Tensor, key: tf.Tensor, value: tf.Tensor, options?: AttentionOptions): tf.Tensor {
+    return fused.attention(query, key, value, options);
+  }
+}
