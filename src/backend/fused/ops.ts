@@ -105,7 +105,7 @@ export function gelu(x: tf.Tensor, { approximate = "none" }: { approximate?: ref
   return run("Gelu", { x }, { approximate }, (t) => reference.gelu(t.x, approximate));
 }
 
-function checkIndices(what: string, indices: tf.Tensor, limit: number, ignored?: number): void {
+export function checkIndices(what: string, indices: tf.Tensor, limit: number, ignored?: number): void {
   const stray = indices.dataSync().find((index) => (index < 0 || index >= limit) && index !== ignored);
   if (stray !== undefined) throw new UsageError(`${what} ${stray} is out of range: it must be from 0 to ${limit - 1}.`);
 }
