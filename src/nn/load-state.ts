@@ -1,4 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
+import { storageOf } from "../backend/index.js";
 import { UsageError } from "../support/errors.js";
 import type { Contents } from "./contents.js";
 import { isWithin, listNames } from "./names.js";
@@ -52,6 +53,10 @@ export function loadState(
     const absent = group.filter((name) => !values.has(name));
     if (absent.length > 0 && absent.length < group.length) {
       faults.push(`"${group[0]}" is quantized here, but the saved state lacks ${listNames(absent)}`);
+    }
+    for (const name of absent.length === 0 ? group : []) {
+      const [saved, own] = [values.get(name), variables.get(name)].map((t) => t instanceof tf.Tensor && storageOf(t));
+      if (saved && saved !== own) faults.push(`"${name}" is ${saved} in the saved state but ${own} here`);
     }
   }
 

@@ -9,3 +9,6 @@ export { quantize, type LayerFilter } from "./tensors/quantize.js";
 export { QuantizedLinear } from "./tensors/quantized-linear.js";
 export { QuantizedTensor, type QuantizedTensorType } from "./tensors/quantized-tensor.js";
 export { registerQuantizedTensor } from "./tensors/registry.js";
+export { conformanceSuite, type ConformanceCheck } from "./tensors/conformance.js";
+export { loadQuantized, saveQuantized } from "./tensors/files.js";
+export { addLora, mergeLora, type LoraOptions } from "./lora/adapters.js";

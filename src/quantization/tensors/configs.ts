@@ -1,6 +1,7 @@
 import type * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { FP8_MAX } from "../../backend/formats.js";
+import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import { granularitySchema } from "./float8-cast.js";
 import { Float8Tensor, type Float8Activations } from "./float8-tensor.js";
@@ -15,6 +16,10 @@ export interface QuantizationConfig {
 
 export const isQuantizationConfig = (value: unknown): value is QuantizationConfig =>
   typeof (Object(value) as QuantizationConfig).quantizeWeight === "function";
+
+export function checkConfig(owner: string, config: unknown): void {
+  if (!isQuantizationConfig(config)) throw new UsageError(`${owner} needs a config, such as new Float8WeightOnlyConfig().`);
+}
 
 const float8Options = z
   .strictObject({

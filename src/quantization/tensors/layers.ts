@@ -1,9 +1,11 @@
 /** Our linear layers and stock dense ones behind one set of functions. */
 import * as tf from "@tensorflow/tfjs";
 import { denseParts, variableOf } from "../../backend/layers-internals.js";
+import { contentsOf } from "../../nn/contents.js";
 import { Linear, Module } from "../../nn/index.js";
 import { joinPath } from "../../nn/names.js";
 import { Fp8Linear, isFp8Layer, disableFp8, namedParts, type Model } from "../../precision/fp8/layers.js";
+import { UsageError } from "../../support/errors.js";
 import { QuantizedLinear } from "./quantized-linear.js";
 import type { QuantizedTensor } from "./quantized-tensor.js";
 import { quantizedKernelOf, setQuantizedKernel } from "./stock-dense.js";
@@ -60,4 +62,30 @@ export function asModule(model: Model): Module {
   // Listing the model as a field first builds a Sequential and mirrors its trainable flags.
   namedParts(model);
   return Object.assign(new Module(), { layers: model.layers });
+}
+
+export function checkModel(owner: string, model: Model): void {
+  if (model instanceof Module || model instanceof tf.LayersModel) return;
+  throw new UsageError(`${owner} needs an nn.Module or a tf.LayersModel as its model.`);
+}
+
+/** `[out, in]`, for any kind of layer. */
+export function weightShapeOf(layer: LinearLayer): number[] {
+  if (layer instanceof Module) return layer.weight.shape;
+  return quantizedKernelOf(layer)?.shape ?? plainWeightOf(layer).shape.toReversed();
+}
+
+/** Like `stateDict`, but a tied variable is listed under each of its names. */
+export function variablesByPath(model: Model): Map<string, tf.Variable> {
+  const { parameters, buffers, aliases } = contentsOf(asModule(model), (value) => value instanceof Module);
+  const variables = new Map([...parameters, ...buffers]);
+  for (const [alias, path] of aliases) variables.set(alias, variables.get(path) as tf.Variable);
+  return variables;
+}
+
+/** How many fields of the model hold each variable. */
+export function countHolders(model: Model): Map<tf.Variable, number> {
+  const counts = new Map<tf.Variable, number>();
+  for (const variable of variablesByPath(model).values()) counts.set(variable, (counts.get(variable) ?? 0) + 1);
+  return counts;
 }

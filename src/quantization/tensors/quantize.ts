@@ -1,32 +1,17 @@
 import * as tf from "@tensorflow/tfjs";
-import { contentsOf } from "../../nn/contents.js";
 import { Module } from "../../nn/index.js";
 import { patternsSchema, selectPaths, type Patterns } from "../../nn/names.js";
 import { UsageError, warnOnce } from "../../support/errors.js";
-import { isQuantizationConfig, type QuantizationConfig } from "./configs.js";
-import { asModule, namedLinearLayers, obstacleOf, plainWeightOf, quantizedWeightOf } from "./layers.js";
+import { checkConfig, type QuantizationConfig } from "./configs.js";
+import { checkModel, countHolders, namedLinearLayers, obstacleOf, plainWeightOf, quantizedWeightOf } from "./layers.js";
 import { setQuantizedWeight, type LinearLayer, type Model } from "./layers.js";
+import { explaining } from "./manifest.js";
 import { buildQuantized, QuantizedTensor } from "./quantized-tensor.js";
 
 /** A function of a linear layer's name and the layer, or name patterns such as "*.mlp". */
 export type LayerFilter = ((name: string, layer: LinearLayer) => boolean) | Patterns;
 
-export function checkModel(owner: string, model: Model): void {
-  if (model instanceof Module || model instanceof tf.LayersModel) return;
-  throw new UsageError(`${owner} needs an nn.Module or a tf.LayersModel as its model.`);
-}
-
-/** How many fields of the model hold each variable. */
-export function countHolders(model: Model): Map<tf.Variable, number> {
-  const { parameters, buffers, aliases } = contentsOf(asModule(model), (value) => value instanceof Module);
-  const variables = new Map([...parameters, ...buffers]);
-  const counts = new Map([...variables.values()].map((variable) => [variable, 1]));
-  for (const path of aliases.values()) {
-    const variable = variables.get(path) as tf.Variable;
-    counts.set(variable, (counts.get(variable) as number) + 1);
-  }
-  return counts;
-}
+export { countHolders };
 
 function applyFilter(layers: [string, LinearLayer][], filter?: LayerFilter): [string, LinearLayer][] {
   if (filter === undefined) return layers;
@@ -39,18 +24,13 @@ function applyFilter(layers: [string, LinearLayer][], filter?: LayerFilter): [st
   return layers.filter(([name]) => selected.includes(name));
 }
 
-function quantizeOne(name: string, layer: LinearLayer, config: QuantizationConfig): QuantizedTensor {
-  try {
-    return buildQuantized(() => {
-      const matrix = layer instanceof Module ? plainWeightOf(layer) : tf.transpose(plainWeightOf(layer));
-      const weight = config.quantizeWeight(matrix);
-      if (weight instanceof QuantizedTensor && tf.util.arraysEqual(weight.shape, matrix.shape)) return weight;
-      throw new UsageError(`the config's quantizeWeight must return a QuantizedTensor of the shape [${matrix.shape}]`);
-    });
-  } catch (error) {
-    if (!(error instanceof UsageError)) throw error;
-    throw new UsageError(`Cannot quantize "${name}": ${error.message.replace(/\.$/, "")}.`, { cause: error });
-  }
+function quantizeOne(layer: LinearLayer, config: QuantizationConfig): QuantizedTensor {
+  return buildQuantized(() => {
+    const matrix = layer instanceof Module ? plainWeightOf(layer) : tf.transpose(plainWeightOf(layer));
+    const weight = config.quantizeWeight(matrix);
+    if (weight instanceof QuantizedTensor && tf.util.arraysEqual(weight.shape, matrix.shape)) return weight;
+    throw new UsageError(`the config's quantizeWeight must return a QuantizedTensor of the shape [${matrix.shape}]`);
+  });
 }
 
 /**
@@ -59,9 +39,7 @@ function quantizeOne(name: string, layer: LinearLayer, config: QuantizationConfi
  */
 export function quantize<M extends Model>(model: M, config: QuantizationConfig, filter?: LayerFilter): M {
   checkModel("quantize", model);
-  if (!isQuantizationConfig(config)) {
-    throw new UsageError("quantize needs a config, such as new Float8WeightOnlyConfig().");
-  }
+  checkConfig("quantize", config);
   const chosen = applyFilter(namedLinearLayers(model), filter);
   const byWeight = new Map<tf.Variable, [string, LinearLayer][]>();
   for (const [name, layer] of chosen) {
@@ -75,7 +53,8 @@ export function quantize<M extends Model>(model: M, config: QuantizationConfig, 
   for (const [original, users] of byWeight) {
     const isNeededElsewhere = (holders.get(original) as number) > users.length;
     if (isNeededElsewhere && filter === undefined) continue;
-    const weight = quantizeOne(...users[0], config);
+    const [name, first] = users[0];
+    const weight = explaining(`Cannot quantize "${name}"`, () => quantizeOne(first, config));
     for (const [, layer] of users) setQuantizedWeight(layer, weight);
     if (!isNeededElsewhere) original.dispose();
     count++;
