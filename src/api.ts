@@ -51,3 +51,6 @@ export type {
 export { parseOptions } from "./support/options.js";
 export { toSeconds } from "./trainer/options.js";
 export * from "./quantization/index.js";
+export { planShards, type PlanningOptions, type ShardedLayer } from "./distributed/planning/plan-shards.js";
+export type { ShardRule } from "./distributed/planning/rules.js";
+export * from "./distributed/tensor-parallel/index.js";

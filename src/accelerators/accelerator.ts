@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { engineInfo, memoryStats } from "../backend/index.js";
+import { DEFAULT_GRAIN } from "../distributed/planning/plan-shards.js";
 import { CPU_PROFILE, type DeviceProfile, gaudiProfile } from "../precision/index.js";
 import { parseOptions } from "../support/options.js";
 
@@ -13,6 +14,8 @@ function describeEngine(): string {
 export abstract class Accelerator {
   abstract readonly name: string;
   readonly profile: DeviceProfile = CPU_PROFILE;
+  /** Tensor-parallel shards are multiples of this width, unless the strategy or the environment says otherwise. */
+  readonly shardGrain: number = DEFAULT_GRAIN;
 
   /** Runs before each fit, validate, test or predict. */
   setup(): void {}
@@ -48,6 +51,8 @@ export class HPUAccelerator extends Accelerator {
   readonly name: string = "hpu";
   readonly generation: "gaudi2" | "gaudi3";
   override readonly profile: DeviceProfile;
+  /** DeepSpeed's for inference, so that shards have the widths that they have there. */
+  override readonly shardGrain: number = 64;
 
   constructor(options?: z.input<typeof HPUAccelerator.options>) {
     super();

@@ -1,12 +1,14 @@
 import { createRequire } from "node:module";
 import { Command, CommanderError } from "commander";
 import { UsageError } from "../support/errors.js";
+import { addCompare } from "./commands/compare.js";
 import { addDoctor } from "./commands/doctor.js";
 import { addEvaluations } from "./commands/evaluate.js";
 import { addFit } from "./commands/fit.js";
+import { addPlan } from "./commands/plan.js";
 import { addPredict } from "./commands/predict.js";
 
-const COMMANDS = [addFit, addEvaluations, addPredict, addDoctor];
+const COMMANDS = [addFit, addEvaluations, addPredict, addCompare, addPlan, addDoctor];
 const USAGE_EXIT_CODE = 2;
 
 /** `--max-steps` is `--max_steps`. */

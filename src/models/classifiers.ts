@@ -2,6 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { fused } from "../backend/index.js";
 import type { Batch } from "../data/index.js";
+import type { ShardRule } from "../distributed/planning/rules.js";
 import { Dropout, Flatten, Linear, Sequential, type Stage } from "../nn/index.js";
 import { AdamW } from "../optim/index.js";
 import { UsageError } from "../support/errors.js";
@@ -31,6 +32,13 @@ abstract class Classifier extends TrainingModule {
   forward(xs: tf.Tensor): tf.Tensor {
     this.checkSample(xs.shape.slice(1));
     return tf.tidy(() => this.head.forward(this.features.forward(xs)));
+  }
+
+  /** Linear layers pair up as column and row. One that is left over has its outputs split and gathered. */
+  tensorParallelPlan(): ShardRule[] {
+    const paths = this.namedModules().flatMap(([path, module]) => (module instanceof Linear ? [path] : []));
+    const styleAt = (index: number) => (index % 2 === 1 ? "row" : index + 1 < paths.length ? "column" : "vocabulary");
+    return paths.map((match, index) => ({ match, style: styleAt(index) }));
   }
 
   override trainingStep(batch: Batch): StepOutput {

@@ -28,6 +28,8 @@ export interface LayerShape {
   kind: string;
   /** Its own tensors, by field. Layers that are tied give the same object. */
   tensors: Record<string, TensorShape | undefined>;
+  /** An embedding's, among all its rows. */
+  paddingIdx?: number;
 }
 
 export interface TensorShape {
@@ -50,6 +52,7 @@ function checkRule({ path, kind, style, heads, parts }: RuledLayer): void {
         'as "vocabulary". Split a model before it is quantized, and merge its adapters first.',
     );
   }
+  if (style === "shared" && kind.startsWith("tf.layers")) refusePlan(`"${path}" is a stock layer, which cannot be shared.`);
   if (parts !== undefined && style !== "column") refusePlan(`"${path}" has parts, which only a column layer can have.`);
   if (heads !== undefined && !["column", "row", "scoped_row"].includes(style)) {
     refusePlan(`"${path}" has heads, which only column and row layers can have.`);

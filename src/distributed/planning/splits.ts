@@ -27,10 +27,14 @@ function inputCut(layer: RuledLayer): Cut {
   return { tensor: weightOf(layer), axis: 1, parts: [weightOf(layer).shape[1]] };
 }
 
-/** The only row layer beside a column layer, or else the next one in the model. */
+/** The next row layer, unless another block begins first: a column layer may be declared after its row layer. */
 function rowFedBy(column: RuledLayer, layers: RuledLayer[]): RuledLayer {
-  const beside = layers.filter((layer) => isRow(layer) && parentOf(layer) === parentOf(column));
-  const row = beside.length === 1 ? beside[0] : layers.slice(layers.indexOf(column)).find(isRow);
+  const isBeside = (layer: RuledLayer) => parentOf(layer) === parentOf(column);
+  const at = layers.indexOf(column);
+  const later = layers.slice(at);
+  const next = later.findIndex(isRow);
+  const earlier = layers.slice(0, at).findLast((layer) => isRow(layer) && isBeside(layer));
+  const row = next >= 0 && later.slice(0, next).every(isBeside) ? later[next] : (earlier ?? later[next]);
   return (
     row ??
     refusePlan(

@@ -57,7 +57,10 @@ function refuseKey(path: string, key: string, value: unknown): never {
 /** A folder's config.json. Any key that might change the model's output is either implemented or refused. */
 export function readConfig(folder: string): LlamaConfig {
   checkFolder(folder);
-  const path = join(folder, CONFIG_FILE);
+  return readConfigFile(join(folder, CONFIG_FILE));
+}
+
+export function readConfigFile(path: string): LlamaConfig {
   const saved = readJsonObject(path);
   checkFamily(path, saved);
   const known = Object.entries(saved).filter(([key, value]) => {

@@ -8,6 +8,7 @@ import { isParameter } from "../../nn/variables.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import type { LlamaConfig } from "../llama-config.js";
+import { shardedLoad, shardedLoadOptions } from "../llama-shards.js";
 import { checkFitsInMemory, paddingIndexOf, type Layer, type Parts } from "../parts.js";
 import { readConfig } from "./folder.js";
 import { savedStorage, WeightReader } from "./read-weight.js";
@@ -22,6 +23,8 @@ const loadOptions = z.strictObject({
   dtype: dtypeSchema.default("float32"),
   /** The part of a weight or bias to read. The rest is never touched. */
   slice: hook<(name: string, shape: number[], config: LlamaConfig) => TensorSlice | undefined>(),
+  /** Splits the model over a group of ranks, each of which reads only its own slices. */
+  tensorParallel: shardedLoadOptions.optional(),
   /** Gets each layer as soon as it is read, and may return what takes its place. It frees the weights that it drops. */
   convert: hook<(path: string, layer: Linear | Embedding, config: LlamaConfig) => Layer | undefined | void>(),
 });
@@ -117,13 +120,16 @@ class SavedParts implements Parts {
 }
 
 /** Gives `build` the config and the layers of a folder. If anything is wrong, what was read is freed. */
-export function loadWeights<Model>(
+export function loadWeights<Model extends Module>(
   folder: string,
   options: LoadOptions | undefined,
   build: (config: LlamaConfig, parts: Parts) => Model,
 ): Model {
   const settings = parseOptions("fromPretrained", loadOptions, options);
   const config = readConfig(folder);
+  const shards = settings.tensorParallel && shardedLoad(config, settings.tensorParallel);
+  if (shards && settings.slice) throw new UsageError("fromPretrained: give slice or tensorParallel, not both.");
+  settings.slice ??= shards?.slice;
   const files = new WeightFiles(folder);
   const parts = new SavedParts(files, config, settings);
   try {
@@ -133,6 +139,7 @@ export function loadWeights<Model>(
     }
     const model = build(config, parts);
     parts.checkAllRead();
+    shards?.connect(model);
     return model;
   } catch (error) {
     parts.discard();

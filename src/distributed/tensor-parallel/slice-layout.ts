@@ -1,0 +1,53 @@
+import * as tf from "@tensorflow/tfjs";
+import { storageOf, tensorBytes, tensorFromBytes } from "../../backend/index.js";
+import { forEachRun, sliceShape, type TensorSlice } from "../../io/slices.js";
+import { UsageError } from "../../support/errors.js";
+import type { Communicator } from "../communication/communicator.js";
+import type { ShardLayout } from "../communication/shard-layout.js";
+import type { Placement } from "../planning/model-plan.js";
+
+/** A tensor of which each rank holds a slice. Bytes are only moved, so every storage comes through exactly. */
+export class SliceLayout implements ShardLayout {
+  readonly wholeShape: number[];
+  /** This rank's. */
+  readonly slice: TensorSlice;
+  /** Each rank's length along the axis. */
+  readonly sizes: number[];
+
+  constructor(
+    private readonly name: string,
+    private readonly placement: Placement,
+    private readonly group: Communicator,
+  ) {
+    this.wholeShape = placement.shape;
+    this.slice = placement.slices[group.rank];
+    this.sizes = placement.slices.map((slice) => sliceShape(placement.shape, slice)[slice.axis]);
+  }
+
+  take(whole: tf.Tensor): tf.Tensor {
+    const { wholeShape, slice } = this;
+    if (!tf.util.arraysEqual(whole.shape, wholeShape)) {
+      throw new UsageError(`"${this.name}" is [${whole.shape}] in the saved state but [${wholeShape}] here.`);
+    }
+    const source = tensorBytes(whole);
+    const elementBytes = source.length / whole.size;
+    const shape = sliceShape(wholeShape, slice);
+    const bytes = new Uint8Array(tf.util.sizeFromShape(shape) * elementBytes);
+    forEachRun(wholeShape, slice, elementBytes, (from, to, n) => bytes.set(source.subarray(from, from + n), to));
+    return tensorFromBytes(bytes, shape, storageOf(whole));
+  }
+
+  gather(part: tf.Tensor): tf.Tensor {
+    const { wholeShape, slice, sizes } = this;
+    const byRank = this.group.allGather(part, { axis: slice.axis, sizes });
+    if (slice.ranges.length === 1) return byRank;
+    // A fused weight arrives as Q K V, Q K V and belongs as Q Q, K K, V V.
+    const source = tensorBytes(byRank);
+    byRank.dispose();
+    const bytes = new Uint8Array(source.length);
+    const arrival = { axis: slice.axis, ranges: this.placement.slices.flatMap(({ ranges }) => ranges) };
+    const elementBytes = source.length / tf.util.sizeFromShape(wholeShape);
+    forEachRun(wholeShape, arrival, elementBytes, (to, from, n) => bytes.set(source.subarray(from, from + n), to));
+    return tensorFromBytes(bytes, wholeShape, storageOf(part));
+  }
+}
