@@ -4,11 +4,14 @@ import { UsageError } from "../support/errors.js";
 import { addCompare } from "./commands/compare.js";
 import { addDoctor } from "./commands/doctor.js";
 import { addEvaluations } from "./commands/evaluate.js";
+import { addEval } from "./commands/eval.js";
+import { addExport } from "./commands/export.js";
+import { addGenerate } from "./commands/generate.js";
 import { addFit } from "./commands/fit.js";
 import { addPlan } from "./commands/plan.js";
 import { addPredict } from "./commands/predict.js";
 
-const COMMANDS = [addFit, addEvaluations, addPredict, addCompare, addPlan, addDoctor];
+const COMMANDS = [addFit, addEvaluations, addPredict, addExport, addGenerate, addEval, addCompare, addPlan, addDoctor];
 const USAGE_EXIT_CODE = 2;
 
 /** `--max-steps` is `--max_steps`. */

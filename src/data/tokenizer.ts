@@ -1,10 +1,17 @@
+export interface ChatMessage {
+  role: string;
+  content: string;
+}
+
 export interface Tokenizer {
   readonly vocabSize: number;
   /** Where there is one, it ends each document of a JSON Lines corpus. */
   readonly eosTokenId?: number;
-  /** Adds no special tokens: a long text is encoded in pieces. */
-  encode(text: string): ArrayLike<number>;
-  decode(ids: ArrayLike<number>): string;
+  /** Adds no special tokens unless asked: a long text is encoded in pieces. */
+  encode(text: string, options?: { addSpecialTokens?: boolean }): ArrayLike<number>;
+  decode(ids: ArrayLike<number>, options?: { skipSpecialTokens?: boolean }): string;
+  /** A conversation as one text, up to where the model's answer starts. */
+  applyChatTemplate?(messages: readonly ChatMessage[]): string;
 }
 
 /** Each byte of UTF-8 is a token. */

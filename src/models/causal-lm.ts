@@ -1,18 +1,24 @@
+import { resolve } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
-import { ByteTokenizer, type Batch, type Tokenizer } from "../data/index.js";
+import { ByteTokenizer, PretrainedTokenizer, type Batch, type ChatMessage, type Tokenizer } from "../data/index.js";
 import { AdamW } from "../optim/index.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import type { Metrics, TrainerEvent } from "../trainer/events.js";
 import type { Trainer } from "../trainer/trainer.js";
 import { TrainingModule, type OptimizerConfig, type StepOutput } from "../trainer/training-module.js";
+import { buildLayers, nextTokenLoss, type LanguageModel, type LlamaDecoder } from "./decoder.js";
+import { complete, finish, isTextPrompt, withoutControlCharacters } from "./generation.js";
+import type { Completion, GenerationDefaults, Prompt } from "./generation.js";
 import { findOutOfRange, hasCountedLabel, IGNORED_LABEL } from "./labels.js";
-import { llamaConfigSchema, type LlamaConfig } from "./llama-config.js";
-import { nextTokenLoss, type LlamaDecoder } from "./decoder.js";
-import { Llama } from "./llama.js";
-import type { Layer } from "./parts.js";
-import { sampleToken, samplingOptions, type SamplingOptions } from "./sampling.js";
+import { llamaConfigSchema, parseLlamaConfig, type LlamaConfig } from "./llama-config.js";
+import { randomParts, type Layer } from "./parts.js";
+import { readConfig } from "./pretrained/folder.js";
+import { readGenerationDefaults } from "./pretrained/generation-config.js";
+import { dtypeSchema, loadWeights, type LoadOptions } from "./pretrained/load.js";
+import { saveFolder, type SaveOptions } from "./pretrained/save.js";
+import { samplingOptions, type SamplingOptions } from "./sampling.js";
 
 function checkVocabulary(vocabulary: number, { vocabSize }: Tokenizer): void {
   if (vocabSize <= vocabulary) return;
@@ -39,15 +45,18 @@ const isTokenizer = (value: unknown): value is Tokenizer => {
 };
 
 /** A Llama that learns to predict the next token. Its parameters have the names of a bare `Llama`'s. */
-export class CausalLM extends TrainingModule {
+export class CausalLM extends TrainingModule implements LanguageModel {
   static readonly options = z.strictObject({
+    pretrained: z.string().min(1).optional().meta({ path: true }).describe("A Hugging Face folder to start from."),
+    dtype: dtypeSchema.optional().describe("How pretrained weights are stored. By default, float32."),
     config: llamaConfigSchema
       .extend({ vocab_size: z.int().positive().optional().describe("By default, the tokenizer's: 256 for bytes.") })
-      .describe("The keys of a Hugging Face config.json for Llama."),
+      .optional()
+      .describe("For fresh weights, in place of pretrained: the keys of a Hugging Face config.json."),
     tokenizer: z
       .custom<Tokenizer>(isTokenizer, "expected a tokenizer, with encode, decode and vocabSize")
       .optional()
-      .describe("Turns text into ids. By default, each byte is a token."),
+      .describe("Turns text into ids. By default, the pretrained folder's, or else each byte is a token."),
     samplePrompt: z.string().min(1).optional().describe("When a fit ends, print how the model continues this text."),
     sampleTokens: samplingOptions.shape.maxNewTokens.describe("Length of that sample, in tokens."),
     sampleTemperature: z.number().nonnegative().default(0.8).describe("Temperature of that sample."),
@@ -59,20 +68,56 @@ export class CausalLM extends TrainingModule {
   model: LlamaDecoder;
   lm_head: Layer;
   readonly #settings: z.output<typeof CausalLM.options>;
+  readonly #folder?: string;
+  #generation?: GenerationDefaults;
   #longestSeen?: number;
   #hasFinishedFit = false;
 
-  constructor(options: z.input<typeof CausalLM.options>) {
+  constructor(options: z.input<typeof CausalLM.options>);
+  /** @internal */
+  constructor(options: z.input<typeof CausalLM.options>, loadOptions?: LoadOptions);
+  constructor(options: z.input<typeof CausalLM.options>, loadOptions?: LoadOptions) {
     super();
     this.#settings = parseOptions("CausalLM", CausalLM.options, options);
-    const { config, tokenizer, samplePrompt } = this.#settings;
-    const vocabulary = config.vocab_size ?? (tokenizer ?? new ByteTokenizer()).vocabSize;
+    const { pretrained, config, dtype } = this.#settings;
+    if (pretrained && config) throw new UsageError("CausalLM has both pretrained and config. Remove one of them.");
+    this.#folder = pretrained && resolve(pretrained);
+    const layers = pretrained ? this.#load(pretrained, { dtype, ...loadOptions }) : this.#initialize();
+    ({ config: this.config, model: this.model, lm_head: this.lm_head } = layers);
+  }
+
+  /** Loads a Hugging Face folder with its tokenizer. The model is in evaluation mode. */
+  static async fromPretrained(folder: string, options?: LoadOptions): Promise<CausalLM> {
+    return new CausalLM({ pretrained: folder }, options).eval();
+  }
+
+  /** The small files come first, so that a fault in one shows before any weight is read. */
+  #load(folder: string, options: LoadOptions) {
+    const { vocab_size: vocabulary } = readConfig(folder);
+    this.#generation = readGenerationDefaults(folder);
+    this.tokenizer = this.#settings.tokenizer ?? new PretrainedTokenizer({ path: folder });
+    if (this.tokenizer.vocabSize > vocabulary) {
+      throw new UsageError(
+        `The tokenizer has ${this.tokenizer.vocabSize} tokens, but the model in ${folder} has only ${vocabulary}. Use the tokenizer.json that came with it.`,
+      );
+    }
+    return loadWeights(folder, options, buildLayers);
+  }
+
+  #initialize() {
+    const { config: given, dtype, tokenizer, samplePrompt } = this.#settings;
+    if (!given) throw new UsageError("CausalLM needs pretrained, a Hugging Face folder, or config for fresh weights.");
+    if (dtype) throw new UsageError("CausalLM: dtype is for pretrained weights. Fresh ones are float32, so remove it.");
+    const vocabulary = given.vocab_size ?? (tokenizer ?? new ByteTokenizer()).vocabSize;
     this.tokenizer = tokenizer ?? new FallbackTokenizer(vocabulary);
     if (tokenizer || samplePrompt) checkVocabulary(vocabulary, this.tokenizer);
-    const llama = new Llama({ ...config, vocab_size: vocabulary });
-    this.config = llama.config;
-    this.model = llama.model;
-    this.lm_head = llama.lm_head;
+    const config = parseLlamaConfig({ ...given, vocab_size: vocabulary });
+    return buildLayers(config, randomParts(config));
+  }
+
+  /** Writes a folder that transformers loads, with the tokenizer. */
+  savePretrained(folder: string, options?: SaveOptions): void {
+    saveFolder(this, folder, { folder: this.#folder, tokenizer: this.tokenizer }, options);
   }
 
   /** Logits [batch, tokens, vocabulary] from int32 ids [batch, tokens]. */
@@ -113,7 +158,7 @@ export class CausalLM extends TrainingModule {
       { parameters: parameters.filter(({ rank }) => rank > 1), weightDecay: 0.1 },
       { parameters: parameters.filter(({ rank }) => rank <= 1), weightDecay: 0 },
     ];
-    return new AdamW(groups, { lr: 1e-3, betas: [0.9, 0.95] });
+    return new AdamW(groups, { lr: this.#folder ? 2e-5 : 1e-3, betas: [0.9, 0.95] });
   }
 
   onValidationEnd({ trainer, metrics }: TrainerEvent<"validationEnd">): void {
@@ -136,39 +181,24 @@ export class CausalLM extends TrainingModule {
     if (!isDue || prompt === undefined) return;
     const options = { maxNewTokens: sampleTokens, temperature: sampleTemperature, topK: sampleTopK };
     const text = prompt + this.generate(prompt, { ...options, seed: trainer.globalStep });
-    // An untrained model writes control characters, which would act on the terminal.
-    if (trainer.isGlobalZero) console.error(`\nSample:\n${text.replace(/(?![\n\t])\p{Cc}/gu, "\uFFFD")}\n`);
+    if (trainer.isGlobalZero) console.error(`\nSample:\n${withoutControlCharacters(text)}\n`);
   }
 
-  /** Continues a text or a list of ids, and returns only the new part. It stops early at the tokenizer's end token. */
-  generate(prompt: string, options?: SamplingOptions): string;
+  /** Continues a text, a chat or a list of ids, and returns only the new part. It stops early at an end token. */
+  generate(prompt: string | readonly ChatMessage[], options?: SamplingOptions): string;
   generate(prompt: ArrayLike<number>, options?: SamplingOptions): number[];
-  generate(prompt: string | ArrayLike<number>, options?: SamplingOptions): string | number[] {
-    const settings = parseOptions("generate", samplingOptions, options);
-    const { tokenizer } = this;
-    const isText = typeof prompt === "string";
-    const ids = Array.from(isText ? tokenizer.encode(prompt) : prompt);
-    if (ids.length === 0) throw new UsageError("generate needs a prompt: a text, or an array with at least one id.");
-    tf.tidy(() => this.#checkIds(tf.tensor1d(ids, "int32")));
-    const promptLength = ids.length;
-    // A model is poor at positions that it has never trained on.
-    const context = settings.contextLength ?? this.#longestSeen ?? this.config.max_position_embeddings;
-    const draws = tf.tidy(() => tf.randomUniform([settings.maxNewTokens], 0, 1, "float32", settings.seed).dataSync());
-    for (const draw of draws) {
-      // A padded vocabulary has ids that no text maps to.
-      const logits = this.#nextLogits(ids.slice(-context)).subarray(0, isText ? tokenizer.vocabSize : undefined);
-      const id = sampleToken(logits, draw, settings);
-      if (id === tokenizer.eosTokenId) break;
-      ids.push(id);
-    }
-    return isText ? tokenizer.decode(ids.slice(promptLength)) : ids.slice(promptLength);
+  generate(prompt: Prompt, options?: SamplingOptions): string | number[] {
+    const { text, ids } = finish(this.stream(prompt, options));
+    return isTextPrompt(prompt) ? text : ids;
   }
 
-  #nextLogits(ids: number[]): Float32Array {
-    return tf.tidy(() => {
-      const hidden = this.model.forward(tf.tensor2d(ids, [1, ids.length], "int32"));
-      return this.lm_head.forward(tf.slice(hidden, [0, ids.length - 1, 0], [1, 1, -1])).dataSync<"float32">();
-    });
+  /** As `generate`, but yields the text as it is written. Leaving the loop early frees the cache. */
+  stream(prompt: Prompt, options?: SamplingOptions): Generator<string, Completion> {
+    // A model trained from scratch is poor at positions that it has never seen.
+    const fresh = { endTokens: [], isGreedy: false, options: { contextLength: this.#longestSeen } };
+    const defaults: GenerationDefaults = this.#generation ?? fresh;
+    const endTokens = defaults.endTokens.length > 0 ? defaults.endTokens : [this.tokenizer.eosTokenId ?? []].flat();
+    return complete(this, prompt, options, { ...defaults, endTokens });
   }
 
   #checkIds(ids: tf.Tensor, ignored?: number): void {

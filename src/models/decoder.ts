@@ -187,3 +187,10 @@ export function buildLayers(config: LlamaConfig, parts: Parts): Pick<LanguageMod
 export function nextTokenLoss({ model, lm_head: head }: LanguageModel, ids: tf.Tensor, labels: tf.Tensor): tf.Scalar {
   return tf.tidy(() => headLoss(head, model.forward(ids), labels));
 }
+
+/** Turns dropout and recomputation off. Returns what undoes that. */
+export function enterEvaluation(model: Module): () => void {
+  const wasTraining = model.training;
+  if (wasTraining) model.eval();
+  return () => void (wasTraining && model.train());
+}

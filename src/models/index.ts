@@ -6,3 +6,5 @@ export type { SamplingOptions } from "./sampling.js";
 export type { LanguageModel } from "./decoder.js";
 export { perplexity, type PerplexityOptions, type PerplexityResult } from "./perplexity.js";
 export type { LoadOptions } from "./pretrained/load.js";
+export type { Completion } from "./generation.js";
+export type { SaveOptions } from "./pretrained/save.js";

@@ -163,6 +163,7 @@ export function parseLlamaConfig(input: unknown, owner = "Llama config"): LlamaC
   }
   if (config.model_type !== "llama" && config.mlp_bias) refuse(`${config.model_type} has no mlp_bias. Remove it.`);
   if (config.model_type === "mistral" && config.attention_bias) refuse("mistral has no attention_bias. Remove it.");
+  if (config.model_type === "llama" && config.sliding_window) refuse("llama has no sliding_window. Remove it.");
   checkRope(config, refuse);
   return config;
 }

@@ -2,7 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
-import { nextTokenLoss, type LanguageModel } from "./decoder.js";
+import { enterEvaluation, nextTokenLoss, type LanguageModel } from "./decoder.js";
 import { contextLengthOf } from "./llama-config.js";
 
 const DEFAULT_SEQ_LEN = 512;
@@ -37,11 +37,16 @@ export function perplexity(model: LanguageModel, ids: ArrayLike<number>, options
   const all = Int32Array.from({ length: Math.min(ids.length, maxTokens) }, (_, index) => ids[index]);
   const tokens = all.length - 1;
   let sum = 0;
+  const leaveEvaluation = enterEvaluation(model);
+  try {
   for (let start = 0; start < tokens; start += seqLen) {
     const count = Math.min(seqLen, tokens - start);
     const window = (from: number) => tf.tensor2d(all.slice(from, from + count), [1, count], "int32");
     sum += count * tf.tidy(() => nextTokenLoss(model, window(start), window(start + 1)).dataSync()[0]);
     settings.onProgress?.(start + count, tokens);
   }
+  } finally {
+ leaveEvaluation();
+ }
   return { perplexity: Math.exp(sum / tokens), loss: sum / tokens, tokens };
 }

@@ -1,0 +1,75 @@
+/** What the commands that take a Hugging Face folder share. */
+import { Option, type Command } from "commander";
+import { CausalLM, type LoadOptions } from "../models/index.js";
+import { Linear } from "../nn/index.js";
+import { autocast, gaudiProfile, PRECISIONS, precisionSchema, type Precision } from "../precision/index.js";
+import { Float8WeightOnlyConfig, quantize } from "../quantization/index.js";
+import { UsageError } from "../support/errors.js";
+import { suggest } from "../support/options.js";
+import { printReport, type Report } from "./output.js";
+
+export interface ModelFlags {
+  precision?: Precision;
+  quant?: string;
+  device?: "gaudi2" | "gaudi3";
+  json?: boolean;
+}
+
+export interface LoadedModel {
+  model: CausalLM;
+  /** Runs `action` in the precision that the flags ask for. */
+  run<Result>(action: () => Result): Result;
+}
+
+const STORAGES = { "32-true": "float32", "bf16-mixed": "bfloat16", "16-mixed": "float16", fp8: "bfloat16" } as const;
+const DTYPE_NAMES = new Map(Object.entries({ fp32: "32", float32: "32", bfloat16: "bf16", fp16: "16", float16: "16" }));
+
+function parsePrecision(word: string): Precision {
+  const name = word.toLowerCase();
+  const { data } = precisionSchema.safeParse(DTYPE_NAMES.get(name) ?? name);
+  if (data) return data;
+  throw new UsageError(`--precision is "${word}". ${suggest(word, PRECISIONS)}`);
+}
+
+/** Adds a command that takes a model's folder. Further flags can be added to what it returns. */
+export function addModelCommand<Flags extends ModelFlags>(
+  program: Command,
+  name: string,
+  summary: string,
+  action: (folder: string, flags: Flags) => Promise<Report>,
+): Command {
+  const device = new Option("--device <name>", "The Gaudi whose number formats are emulated on the CPU");
+  return program
+    .command(name)
+    .description(summary)
+    .argument("<folder>", "A Hugging Face folder of a Llama, Mistral or Qwen2 model")
+    .option(
+      "--precision <name>",
+      "32, bf16, 16, or fp8 for per-row FP8 weights and a bf16 head (default: float32 arithmetic on the weights as saved)",
+      parsePrecision,
+    )
+    .option("--quant <config.json>", "An Intel Neural Compressor config")
+    .addOption(device.choices(["gaudi2", "gaudi3"]))
+    .option("--json", "Print one JSON object of results, and nothing else, on standard output")
+    .action((folder: string, flags: Flags) => printReport(flags.json, () => action(folder, flags)));
+}
+
+/** For commands in which the device matters only to a lower precision. */
+export function checkDevice({ device, precision = "32-true", quant }: ModelFlags): void {
+  if (!device || quant || precision !== "32-true") return;
+  throw new UsageError("--device changes nothing in float32. Add --precision bf16, --precision fp8 or --quant.");
+}
+
+function fp8Weights({ device }: ModelFlags): LoadOptions["convert"] {
+  const config = new Float8WeightOnlyConfig({ max: device && gaudiProfile(device).e4m3Max });
+  return (path, layer) => (layer instanceof Linear && path !== "lm_head" ? quantize(layer, config) : layer);
+}
+
+export async function loadModel(folder: string, flags: ModelFlags): Promise<LoadedModel> {
+  const { precision, device } = flags;
+  if (flags.quant) throw new UsageError("--quant is not wired yet.");
+  const dtype = precision ? STORAGES[precision] : "auto";
+  const model = await CausalLM.fromPretrained(folder, { dtype, convert: precision === "fp8" ? fp8Weights(flags) : undefined });
+  const isLowered = dtype === "bfloat16" || dtype === "float16";
+  return { model, run: (action) => (isLowered ? autocast({ dtype, device }, action) : action()) };
+}
