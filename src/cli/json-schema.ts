@@ -1,13 +1,23 @@
 /** The JSON Schema that editors use to complete and check recipes. `npm run schema` writes it to recipes/. */
 import { z } from "zod";
 import { BUILT_IN_CLASSES, builtInsFor, optionsOf } from "./recipe/classes.js";
-import { alternativesOf, defaultOf, descriptionOf, elementOf, fieldsOf, isOpen, objectsOf } from "./recipe/schema.js";
+import {
+  alternativesOf,
+  defaultOf,
+  descriptionOf,
+  elementOf,
+  fieldsOf,
+  isFunction,
+  isOpen,
+  objectsOf,
+} from "./recipe/schema.js";
 import { recipeSchema } from "./recipe/sections.js";
 import { snakeCase } from "./recipe/setting.js";
 
 type Json = Record<string, unknown>;
 
 const USER_CLASS = { type: "string", pattern: "#.", description: "A class of your own: ./file.ts#Export" };
+const USER_FUNCTION = { type: "string", pattern: "#.", description: "A function of your own: ./file.ts#name" };
 
 /** Each built-in class is described once, however many options take it. */
 class SchemaWriter {
@@ -36,6 +46,7 @@ class SchemaWriter {
     const [[object], element] = [objectsOf(schema), elementOf(schema)];
     if (object) return [this.object(object)];
     if (element) return [{ type: "array", items: this.field(element) }];
+    if (isFunction(schema)) return [USER_FUNCTION];
     if (schema.def.type === "custom") return this.classSlot(schema);
     const json: Json = { ...z.toJSONSchema(schema, { target: "draft-7", io: "input", unrepresentable: "any" }) };
     for (const key of ["$schema", "path", "description"]) delete json[key];

@@ -1,3 +1,7 @@
+import { statSync } from "node:fs";
+import { dirname } from "node:path";
+import { UsageError } from "../support/errors.js";
+
 /** What a command found: fields for `--json`, and the same for people. */
 export interface Report {
   fields: object;
@@ -12,6 +16,13 @@ export function formatRows(rows: Record<string, unknown>): string {
     .filter(([, value]) => value !== undefined && value !== null)
     .map(([name, value]) => `${name.padEnd(width)}  ${show(value)}`)
     .join("\n");
+}
+
+/** Refuses an `--output` that cannot be a file. */
+export function checkOutput(path: string, example: string): void {
+  const isFolder = (candidate: string) => statSync(candidate, { throwIfNoEntry: false })?.isDirectory();
+  if (isFolder(path)) throw new UsageError(`--output ${path} is a folder. Name a file, such as ${example}.`);
+  if (!isFolder(dirname(path))) throw new UsageError(`--output ${path}: there is no folder ${dirname(path)}.`);
 }
 
 /** Runs a command and prints its report. Under `--json`, whatever else is printed goes to standard error. */

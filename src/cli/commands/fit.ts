@@ -16,7 +16,9 @@ async function fit(recipe: Recipe): Promise<Report> {
     checkpoint: trainer.lastCheckpointPath,
     interrupted: trainer.interrupted || undefined,
   };
-  return { fields, text: formatRows(fields) };
+  // PrecisionMonitor's figures would run to hundreds of lines.
+  const shown = Object.entries(fields).filter(([name]) => !name.startsWith("fp8/"));
+  return { fields, text: formatRows(Object.fromEntries(shown)) };
 }
 
 export function addFit(program: Command): void {

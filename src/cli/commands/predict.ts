@@ -1,10 +1,8 @@
 import * as tf from "@tensorflow/tfjs";
-import { statSync } from "node:fs";
-import { dirname, resolve } from "node:path";
+import { resolve } from "node:path";
 import type { Command } from "commander";
 import { writeFileAtomic } from "../../io/index.js";
-import { UsageError } from "../../support/errors.js";
-import { formatRows, type Report } from "../output.js";
+import { checkOutput, formatRows, type Report } from "../output.js";
 import { addRecipeCommand } from "../recipe-command.js";
 import { buildJob } from "../recipe/build.js";
 import type { Recipe } from "../recipe/recipe.js";
@@ -30,15 +28,9 @@ function splitIntoRows(output: unknown): unknown[] {
   );
 }
 
-function checkOutput(path: string): void {
-  const isFolder = (candidate: string) => statSync(candidate, { throwIfNoEntry: false })?.isDirectory();
-  if (isFolder(path)) throw new UsageError(`--output ${path} is a folder. Name a file, such as predictions.jsonl.`);
-  if (!isFolder(dirname(path))) throw new UsageError(`--output ${path}: there is no folder ${dirname(path)}.`);
-}
-
 async function predict(recipe: Recipe, flags: { output?: string; json?: boolean }): Promise<Report> {
   const file = flags.output === undefined ? undefined : resolve(flags.output);
-  if (file) checkOutput(file);
+  if (file) checkOutput(file, "predictions.jsonl");
   const { trainer, model, runOptions } = buildJob(recipe);
   const predictions: unknown[] = [];
   const asLines = (rows: unknown[]) => rows.map((row) => `${JSON.stringify(row)}\n`).join("");

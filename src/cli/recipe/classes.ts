@@ -38,21 +38,40 @@ export function fits(schema: z.ZodType, type: RecipeClass): boolean {
 export const builtInsFor = (schema: z.ZodType): string[] =>
   [...BUILT_IN_CLASSES].filter(([, type]) => fits(schema, type)).map(([name]) => name);
 
-async function loadUserClass(classPath: string, folder: string): Promise<{ type: RecipeClass; classPath: string }> {
-  const split = classPath.lastIndexOf("#");
-  const [specifier, name] = [classPath.slice(0, split), classPath.slice(split + 1)];
+const IS_KIND = {
+  class: (value: unknown) => typeof value === "function" && value.prototype !== undefined,
+  function: (value: unknown) => typeof value === "function" && !/^class\b/.test(String(value)),
+};
+
+/** What "./file.ts#name" stands for, and a spelling of it that works from any folder. */
+async function loadExport(reference: string, folder: string, kind: keyof typeof IS_KIND) {
+  const split = reference.lastIndexOf("#");
+  const [specifier, name] = [reference.slice(0, split), reference.slice(split + 1)];
   const file = locateUserModule(specifier, folder);
   const exports = await importUserModule(file).catch((error: unknown) => {
     const line = /^\d+/.exec(String(Object(error).stack).split(`${file}:`)[1] ?? "");
     const reason = messageOf(error).split("\nRequire stack")[0].replace(/\s+/g, " ").trim();
     throw new UsageError(`${specifier}${line ? `:${line[0]}` : ""} failed to load: ${reason}`, { cause: error });
   });
-  const isClass = (key: string) => typeof exports[key] === "function" && exports[key].prototype !== undefined;
-  if (isClass(name)) return { type: exports[name] as RecipeClass, classPath: `${file}#${name}` };
-  const names = Object.keys(exports).filter(isClass);
+  if (IS_KIND[kind](exports[name])) return { value: exports[name] as object, path: `${file}#${name}` };
+  const names = Object.keys(exports).filter((key) => IS_KIND[kind](exports[key]));
   throw new UsageError(
-    `${specifier} exports no class "${name}". ${names.length > 0 ? suggest(name, names) : ""}`.trim(),
+    `${specifier} exports no ${kind} "${name}". ${names.length > 0 ? suggest(name, names) : ""}`.trim(),
   );
+}
+
+const findExport = (setting: Setting, key: string, kind: keyof typeof IS_KIND) =>
+  loadExport(setting.value as string, setting.origin.folder, kind).catch((error: unknown) => {
+    throw mistake(setting, key, messageOf(error));
+  });
+
+/** How to write each function that a recipe has named. */
+export const functionPaths = new WeakMap<object, string>();
+
+export async function findFunction(setting: Setting, key: string): Promise<object> {
+  const { value, path } = await findExport(setting, key, "function");
+  functionPaths.set(value, path);
+  return value;
 }
 
 /** Finds the class that a `class_path` names, and a spelling of it that works from any folder. */
@@ -61,9 +80,8 @@ export async function findClass(setting: Setting, key: string, slot?: z.ZodType)
   const forms = 'a built-in name, or "./file.ts#Export" for a class of your own';
   if (typeof written !== "string") throw mistake(setting, key, `expected a class: ${forms}.`);
   if (written.includes("#")) {
-    return loadUserClass(written, setting.origin.folder).catch((error: unknown) => {
-      throw mistake(setting, key, messageOf(error));
-    });
+    const { value, path } = await findExport(setting, key, "class");
+    return { type: value as RecipeClass, classPath: path };
   }
   if (/\.[cm]?[jt]s$/.test(written)) throw mistake(setting, key, `name the export too, as in "${written}#MyClass".`);
   // Python's module path may stay in front, as in torch.optim.AdamW.

@@ -1,7 +1,7 @@
 import type { z } from "zod";
 import type { UsageError } from "../../support/errors.js";
 import { nearestName, suggest } from "../../support/options.js";
-import { choicesOf, expectationOf, objectsOf } from "./schema.js";
+import { choicesOf, expectationOf, objectsOf, takesFunction } from "./schema.js";
 import { childOf, findKey, joinKeys, mistake, type Setting, snakeCase } from "./setting.js";
 
 /** Names options in a message from a constructor or schema as a recipe spells them. */
@@ -30,7 +30,7 @@ function describeValue({ value, text }: Setting): string {
 function describeProblem(issue: z.core.$ZodIssue, schema: z.ZodType | undefined, setting: Setting): string {
   const listed = issue.code === "invalid_value" ? issue.values : [];
   const choices = [...new Set((schema ? choicesOf(schema) : listed).map(String))];
-  const isStock = /^Invalid (input|option)/.test(issue.message);
+  const isStock = /^Invalid (input|option)/.test(issue.message) || (schema && takesFunction(schema));
   const nearest = typeof setting.value === "string" ? nearestName(setting.value, choices) : undefined;
   const reason =
     isStock && schema && !(issue.code === "invalid_type" && issue.expected === "int")

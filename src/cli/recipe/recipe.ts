@@ -1,6 +1,6 @@
 import { randomInt } from "node:crypto";
 import { stringify } from "yaml";
-import { fits } from "./classes.js";
+import { fits, functionPaths } from "./classes.js";
 import { merge, mergeSources, type RecipeSource } from "./merge.js";
 import { RECIPE_VERSION } from "./read.js";
 import { Component, mapResolved, Options, resolveOptions } from "./resolve.js";
@@ -55,10 +55,11 @@ function optionsAsData({ values, schema }: Pick<Options, "values" | "schema">): 
   return Object.fromEntries(entries);
 }
 
-function asData(resolved: unknown): unknown {
-  return mapResolved(resolved, (found) =>
-    found instanceof Options ? optionsAsData(found) : { class_path: found.classPath, init_args: asData(found.options) },
-  );
+/** A resolved value as a recipe would write it. */
+export function asData(resolved: unknown): unknown {
+  const write = (found: Options | Component) =>
+    found instanceof Options ? optionsAsData(found) : { class_path: found.classPath, init_args: asData(found.options) };
+  return mapResolved(resolved, write, (found) => functionPaths.get(found));
 }
 
 /** The recipe with every default written out. It runs the same job again from any folder. */

@@ -1,12 +1,20 @@
 /** Walks settings and schemas together: checks every key, finds classes, and makes paths absolute. */
 import type { z } from "zod";
 import { warnOnce } from "../../support/errors.js";
-import { BUILT_IN_CLASSES, builtInsFor, findClass, fits, optionsOf, type RecipeClass } from "./classes.js";
+import {
+  BUILT_IN_CLASSES,
+  builtInsFor,
+  findClass,
+  findFunction,
+  fits,
+  optionsOf,
+  type RecipeClass,
+} from "./classes.js";
 import { check, unknownKey } from "./issues.js";
 import { expandClass, namesClass } from "./merge.js";
 import { resolvePath } from "./paths.js";
 import { accepts, choicesOf, defaultOf, descriptionOf, elementOf, fieldsOf, isOpen, isPath } from "./schema.js";
-import { objectsOf, takesInstance } from "./schema.js";
+import { objectsOf, takesFunction, takesInstance } from "./schema.js";
 import { camelCase, commandLine, findKey, joinKeys, mappingAt, mistake, snakeCase } from "./setting.js";
 import type { Mapping, Setting } from "./setting.js";
 
@@ -32,11 +40,17 @@ export class Component {
 }
 
 /** Replaces the `Options` and `Component`s inside a resolved value. */
-export function mapResolved(value: unknown, replace: (found: Options | Component) => unknown): unknown {
+export function mapResolved(
+  value: unknown,
+  replace: (found: Options | Component) => unknown,
+  replaceFunction = (found: object): unknown => found,
+): unknown {
+  const map = (item: unknown) => mapResolved(item, replace, replaceFunction);
   if (value instanceof Options || value instanceof Component) return replace(value);
-  if (Array.isArray(value)) return value.map((item) => mapResolved(item, replace));
+  if (Array.isArray(value)) return value.map(map);
+  if (typeof value === "function") return replaceFunction(value);
   if (value === null || typeof value !== "object") return value;
-  return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, mapResolved(item, replace)]));
+  return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, map(item)]));
 }
 
 /** Checks a resolved value, unless it holds a class: that is checked once it is built. */
@@ -152,6 +166,12 @@ async function resolveValue(setting: Setting, key: string, schema?: z.ZodType): 
   if (schema && text !== undefined && typeof value === "object" && value !== null) {
     // "[sic]" on the command line looks like a list.
     if (!elementOf(schema) && !takesInstance(schema) && accepts(schema, text)) return text;
+  }
+  if (schema && takesFunction(schema)) {
+    if (typeof value === "string" && value.includes("#")) return findFunction(setting, key);
+    if (namesClass(setting) && !takesInstance(schema)) {
+      throw mistake(setting, key, 'this is a function, so write "./file.ts#name" without class_path.');
+    }
   }
   const element = schema && elementOf(schema);
   if (Array.isArray(value)) {

@@ -29,7 +29,13 @@ export const objectsOf = (schema: z.ZodType) => ofType(schema, "object") as z.Zo
 export const elementOf = (schema: z.ZodType) =>
   (ofType(schema, "array")[0] as z.ZodArray<z.ZodType> | undefined)?.element;
 
-export const takesInstance = (schema: z.ZodType): boolean => ofType(schema, "custom").length > 0;
+/** A custom check that passes anything, as `z.custom()` does, is taken to want an instance. */
+export const isFunction = (one: z.ZodType): boolean =>
+  ["custom", "function"].includes(defOf(one).type) && accepts(one, () => {}) && !accepts(one, {});
+
+export const takesFunction = (schema: z.ZodType): boolean => alternativesOf(schema).some(isFunction);
+
+export const takesInstance = (schema: z.ZodType): boolean => ofType(schema, "custom").some((one) => !isFunction(one));
 
 export const isPath = (schema: z.ZodType): boolean => layersOf(schema).some((layer) => layer.meta()?.path === true);
 
@@ -68,6 +74,10 @@ const KINDS: Record<string, string> = {
 
 /** What a schema takes, in words. */
 export function expectationOf(schema: z.ZodType): string {
-  const kinds = isPath(schema) ? ["a path"] : alternativesOf(schema).flatMap((one) => KINDS[defOf(one).type] ?? []);
+  const kindOf = (one: z.ZodType) => {
+    if (isFunction(one)) return "a function, as ./file.ts#name";
+    return defOf(one).type === "string" && isPath(schema) ? "a path" : (KINDS[defOf(one).type] ?? []);
+  };
+  const kinds = alternativesOf(schema).flatMap(kindOf);
   return [...new Set([...choicesOf(schema).map(String), ...kinds])].join(" | ") || "any value";
 }

@@ -1,0 +1,106 @@
+/** What the runs add up to. The terminal, `--json` and the page all show this. */
+import { formatBytes, formatMetric, formatRate } from "../../../callbacks/format.js";
+import type { Recipe } from "../recipe/recipe.js";
+import { type LayerSummary, noisiestFirst } from "./layers.js";
+import type { Point } from "./measure.js";
+import type { ComparedRun } from "./runs.js";
+import { exclusionSnippet } from "./variants.js";
+
+export interface Comparison {
+  title: string;
+  seed: number;
+  runs: ComparedRun[];
+  /** The first run that finished. */
+  baseline?: ComparedRun;
+  fp8?: ComparedRun;
+  /** The layers that break a limit, noisiest first. */
+  suspects: LayerSummary[];
+  /** Excludes the suspects, or if there are none, the noisiest layer. */
+  snippet?: string;
+}
+
+export function compareRuns(
+  title: string,
+  recipe: Recipe & { seedEverything: number },
+  runs: ComparedRun[],
+): Comparison {
+  const fp8 = runs.find(({ precision }) => precision === "fp8");
+  const ranked = noisiestFirst(fp8?.layers ?? []);
+  const suspects = ranked.filter(({ problems }) => problems.length > 0);
+  const excludable = (suspects.length > 0 ? suspects : ranked.slice(0, 1)).filter(({ isExcludable }) => isExcludable);
+  const names = excludable.map(({ name }) => name);
+  const snippet = names.length > 0 ? exclusionSnippet(recipe, names) : undefined;
+  const baseline = runs.find(({ status }) => status === "finished");
+  return { title, seed: recipe.seedEverything, runs, baseline, fp8, suspects, snippet };
+}
+
+/** A run that diverged has no final loss: its last finite one would look like a result. */
+const finalOf = ({ status }: ComparedRun, losses: Point[]) =>
+  status === "diverged" ? NaN : (losses.at(-1)?.[1] ?? NaN);
+
+/** Of the validation loss, or without one, of the last training loss. Only runs of equal length have a gap. */
+function lossGap(run: ComparedRun, baseline: ComparedRun | undefined): number {
+  if (!baseline || run.status !== "finished" || run.steps !== baseline.steps) return NaN;
+  const curve = baseline.valLosses.length > 0 ? "valLosses" : "trainLosses";
+  const reference = finalOf(baseline, baseline[curve]);
+  return (finalOf(run, run[curve]) - reference) / Math.abs(reference);
+}
+
+export function resultsOf({ runs, baseline }: Comparison) {
+  return runs.map((run) => ({
+    precision: run.precision,
+    status: run.status,
+    message: run.message,
+    global_step: run.steps,
+    train_loss: finalOf(run, run.trainLosses),
+    val_loss: finalOf(run, run.valLosses),
+    loss_gap: lossGap(run, baseline),
+    step_ms: run.stepMilliseconds,
+    samples_per_sec: run.samplesPerSecond,
+    tokens_per_sec: run.tokensPerSecond,
+    peak_memory_bytes: run.peakBytes,
+  }));
+}
+
+export const formatGap = (gap: number): string => `${gap > 0 ? "+" : ""}${(100 * gap).toFixed(2)}%`;
+
+/** The header, then a row for each run. */
+export function tableOf(comparison: Comparison): string[][] {
+  const results = resultsOf(comparison);
+  const unit = results.some((result) => result.tokens_per_sec > 0) ? "tokens" : "samples";
+  const show = (value: number, format: (value: number) => string) => (Number.isFinite(value) ? format(value) : "-");
+  const rows = results.map((result) => [
+    result.precision,
+    String(result.global_step),
+    show(result.train_loss, formatMetric),
+    show(result.val_loss, formatMetric),
+    result.status !== "finished"
+      ? result.status
+      : result.precision === comparison.baseline?.precision
+        ? "baseline"
+        : show(result.loss_gap, formatGap),
+    show(result.step_ms, (milliseconds) => milliseconds.toFixed(milliseconds < 100 ? 1 : 0)),
+    show(result[`${unit}_per_sec`], formatRate),
+    show(result.peak_memory_bytes, formatBytes),
+  ]);
+  return [["precision", "steps", "train loss", "val loss", "gap", "ms/step", `${unit}/s`, "peak memory"], ...rows];
+}
+
+export const noticesOf = ({ runs }: Comparison): string[] =>
+  runs.flatMap(({ precision, status, message }) => (message ? [`${precision} ${status}. ${message}`] : []));
+
+/** One or two sentences on the FP8 layers, or nothing if FP8 was not compared. */
+export function verdictOf({ fp8, suspects }: Comparison): string | undefined {
+  if (!fp8) return undefined;
+  const { length } = fp8.layers;
+  if (length === 0) {
+    const hasSample = fp8.status === "finished" && fp8.steps > 1 && fp8.skipped.length > 0;
+    return hasSample ? "No layer ran in FP8." : "The FP8 run has no sample of an FP8 layer.";
+  }
+  if (suspects.length === 0) {
+    const count = length === 1 ? "The one FP8 layer is" : `All ${length} FP8 layers are`;
+    return `${count} within the limits. The noisiest is ${noisiestFirst(fp8.layers)[0].name}.`;
+  }
+  const advice = length > 2 && suspects.length > length / 2 ? " With so many, try another FP8 recipe first." : "";
+  return `${suspects.length} of ${length} FP8 layers ${suspects.length === 1 ? "is" : "are"} worth keeping in bf16.${advice}`;
+}

@@ -1,0 +1,98 @@
+/** The report as one HTML file, with no script and nothing to fetch. */
+import { listNames } from "../../nn/names.js";
+import { lineChart, type Series, thinned } from "./chart.js";
+import { type Comparison, noticesOf, tableOf, verdictOf } from "./comparison.js";
+import { heatMap } from "./heat-map.js";
+import { Markup, markup } from "./markup.js";
+import type { Point } from "./measure.js";
+import type { ComparedRun } from "./runs.js";
+import { STYLE } from "./style.js";
+
+const LISTED_SUSPECTS = 8;
+
+const key = (precision: string) => markup`<span class="key run-${precision}"></span>${precision}`;
+
+function resultsTable(comparison: Comparison): Markup {
+  const [header, ...rows] = tableOf(comparison);
+  const body = rows.map(
+    ([precision, ...cells]) =>
+      markup`<tr><th scope="row">${key(precision)}</th>${cells.map((cell) => markup`<td>${cell}</td>`)}</tr>\n`,
+  );
+  return markup`<div class="scroll" tabindex="0"><table class="results">
+<thead><tr>${header.map((name) => markup`<th>${name}</th>`)}</tr></thead><tbody>${body}</tbody></table></div>
+${noticesOf(comparison).map((notice) => markup`<p class="notice">${notice}</p>`)}
+<p class="note">The gap is in the validation loss, or without one, in the last training loss. Speed is the median training step,
+and memory is the most that tensors held in one. Both are this CPU's, which emulates FP8: they do not predict a Gaudi card's.</p>`;
+}
+
+/** In percent, over the steps that both runs made. */
+function gapCurve(run: ComparedRun, baseline: ComparedRun): Point[] {
+  const shared = Math.min(run.trainLosses.length, baseline.trainLosses.length);
+  const [own, reference] = [run, baseline].map(({ trainLosses }) => thinned(trainLosses.slice(0, shared)));
+  return own.map(([step, loss], index) => [step, (100 * (loss - reference[index][1])) / Math.abs(reference[index][1])]);
+}
+
+function lossSection({ runs, baseline }: Comparison): Markup | false {
+  const seriesOf = (some: ComparedRun[], points: (run: ComparedRun) => Point[]): Series[] =>
+    some.map((run) => ({ name: `run-${run.precision}`, points: points(run), hasDiverged: run.status === "diverged" }));
+  const others = runs.filter((run) => run !== baseline);
+  const training = seriesOf(runs, (run) => thinned(run.trainLosses));
+  const gaps = baseline ? seriesOf(others, (run) => gapCurve(run, baseline)) : [];
+  const validation = seriesOf(runs, (run) => thinned(run.valLosses));
+  const charts = [
+    lineChart("Training loss", training),
+    lineChart(`Training loss against ${baseline?.precision}`, gaps, "%"),
+    lineChart("Validation loss", validation),
+  ];
+  const cross = runs.some(({ status }) => status === "diverged") && markup`<span>✕ last value before diverging</span>`;
+  return (
+    charts.some(Boolean) &&
+    markup`<h2>Loss</h2><p class="legend">${runs.map(({ precision }) => markup`<span>${key(precision)}</span>`)}${cross}</p>
+<div class="charts">${charts}</div>`
+  );
+}
+
+function advice({ suspects, snippet }: Comparison): Markup {
+  const items = suspects
+    .slice(0, LISTED_SUSPECTS)
+    .map(({ name, problems }) => markup`<li><code>${name}</code>: ${problems.join("; ")}</li>`);
+  if (suspects.length > items.length)
+    items.push(markup`<li>and ${suspects.length - items.length} more, marked below</li>`);
+  const fixed = suspects.filter(({ isExcludable }) => !isExcludable).map(({ name }) => name);
+  const steps = markup`save this as <code>exclude.yaml</code> and give it after your recipe, to <code>fit</code> or to <code>compare</code>.`;
+  const block = markup`<pre>${snippet}</pre>`;
+  return markup`${items.length > 0 && markup`<ul>${items}</ul>`}
+${fixed.length > 0 && markup`<p>The model's own code puts ${listNames(fixed)} in FP8. Use <code>nn.Linear</code> there.</p>`}
+${
+  snippet !== undefined &&
+  (suspects.length > 0
+    ? markup`<p>To keep ${suspects.length === 1 ? "it" : "them"} out of FP8, ${steps}</p>${block}`
+    : markup`<details><summary>Keep it out of FP8 anyway</summary><p>If the gap is still too wide, ${steps}</p>${block}</details>`)
+}`;
+}
+
+function layerSection(comparison: Comparison): Markup | undefined {
+  if (!comparison.fp8) return undefined;
+  const { layers, skipped } = comparison.fp8;
+  const leftOut = skipped.map(({ name, reason }) => `${name} (${reason})`);
+  return markup`<h2>FP8 layers</h2><p><strong>${verdictOf(comparison)}</strong></p>${advice(comparison)}
+${layers.length > 0 && heatMap(layers)}
+${leftOut.length > 0 && markup`<p class="note">Already in bf16: ${listNames(leftOut, 20)}.</p>`}`;
+}
+
+export function renderPage(comparison: Comparison): string {
+  const { title, seed, runs } = comparison;
+  const device = runs.find((run) => run.device)?.device;
+  return markup`<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>Precisions compared: ${title}</title><style>${new Markup(STYLE)}</style></head>
+<body><main><h1>Precisions compared: ${title}</h1>
+<p class="note">Seed ${seed} in every run.${device && ` Accelerator: ${device}.`}</p>
+${resultsTable(comparison)}
+${lossSection(comparison)}
+${layerSection(comparison)}
+</main></body></html>
+`.source;
+}
