@@ -13,6 +13,7 @@ export const TYPE_CODES = {
   float8_e8m0: 5,
   int32: 6,
   bool: 7,
+  int8: 8,
 } as const;
 
 export type ElementType = keyof typeof TYPE_CODES;

@@ -2,8 +2,11 @@
 
 export type Fp8Storage = "float8_e4m3" | "float8_e5m2";
 export type HalfStorage = "bfloat16" | "float16";
-/** How a float32 tensor is stored. `float8_e8m0` holds only the power-of-two scales of MXFP8 blocks. */
-export type Storage = "float32" | HalfStorage | Fp8Storage | "float8_e8m0";
+/**
+ * How a float32 tensor is stored. `float8_e8m0` holds only the power-of-two scales of MXFP8 blocks, and `int8` only
+ * the whole numbers from -128 to 127.
+ */
+export type Storage = "float32" | HalfStorage | Fp8Storage | "float8_e8m0" | "int8";
 type NarrowStorage = Exclude<Storage, "float32">;
 
 export const BYTES_PER_VALUE: Record<Storage, number> = {
@@ -13,6 +16,7 @@ export const BYTES_PER_VALUE: Record<Storage, number> = {
   float8_e4m3: 1,
   float8_e5m2: 1,
   float8_e8m0: 1,
+  int8: 1,
 };
 
 export const FP8_MAX: Record<Fp8Storage, number> = { float8_e4m3: 448, float8_e5m2: 57344 };
@@ -44,10 +48,14 @@ export interface Rounding {
   noise?: number;
 }
 
+/** Saturates, with 0 for NaN. Adding 1.5 · 2^23 in float32 rounds to even. */
+const encodeInt8 = (value: number) => Math.fround(Math.min(Math.max(value, -128), 127) + 1.5 * 2 ** 23) & 0xff;
+
 /** The bit pattern of a float32 value: ties go to even, FP8 saturates, and the 16-bit formats overflow to infinity. */
 export function encode(value: number, storage: NarrowStorage, { max, noise }: Rounding = {}): number {
   asFloat[0] = value;
   if (storage === "float8_e8m0") return (asBits[0] >>> 23) & 0xff;
+  if (storage === "int8") return encodeInt8(value);
   const { mantissa, bias, sign, top, nan } = LAYOUTS[storage];
   const signBit = asBits[0] >>> 31 ? sign : 0;
   if (Number.isNaN(value)) return signBit | nan;
@@ -61,6 +69,7 @@ export function encode(value: number, storage: NarrowStorage, { max, noise }: Ro
 
 function decodeOnce(code: number, storage: NarrowStorage): number {
   if (storage === "float8_e8m0") return code === 0xff ? NaN : 2 ** (code - 127);
+  if (storage === "int8") return (code << 24) >> 24;
   const { mantissa, bias, sign, top, nan } = LAYOUTS[storage];
   const magnitude = code & (sign - 1);
   const direction = code & sign ? -1 : 1;

@@ -16,6 +16,7 @@ const STORED_AS = {
   F16: "float16",
   F8_E4M3: "float8_e4m3",
   F8_E5M2: "float8_e5m2",
+  I8: "int8",
   I32: "int32",
   BOOL: "bool",
 } as const;
@@ -27,7 +28,6 @@ const INTEGER_ARRAYS = {
   U32: Uint32Array,
   I16: Int16Array,
   U16: Uint16Array,
-  I8: Int8Array,
   U8: Uint8Array,
 } as const;
 
@@ -149,7 +149,7 @@ export class SafetensorsFile {
   }
 
   /**
-   * A new tensor, which the caller disposes. F64 becomes float32, and integers of any width become int32.
+   * A new tensor, which the caller disposes. F64 becomes float32, and integers other than I8 become int32.
    * With `slice`, only those bytes are read.
    */
   read(name: string, slice?: TensorSlice): tf.Tensor {

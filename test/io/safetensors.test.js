@@ -37,9 +37,10 @@ test("reads every dtype that Python writes, with odd shapes and non-finite value
     expect([storageOf(tensors[name]), tensors[name].shape]).toEqual([storage, [2, 3]]);
     expect([...tensors[name].dataSync()]).toEqual([1, -2.5, 0.375, 0, 96, NaN]);
   }
-  for (const name of ["int64", "int32", "int16", "int8", "uint8"]) {
+  for (const name of ["int64", "int32", "int16", "uint8"]) {
     expect(tensors[name].dataSync()).toEqual(Int32Array.of(0, 7, 127));
   }
+  expect([storageOf(tensors.int8), tensors.int8.arraySync()]).toEqual(["int8", [0, 7, 127]]);
   expect([tensors.bool.dtype, tensors.bool.arraySync()]).toEqual(["bool", [0, 1, 1]]);
   expect(tensors.scalar.arraySync()).toBe(-Infinity);
   expect(tensors.empty.shape).toEqual([0, 3]);

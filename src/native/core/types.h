@@ -6,8 +6,8 @@
 namespace trencadis {
 
 // In the order of TYPE_CODES in src/backend/addon.ts.
-enum class Type : uint8_t { kFloat32, kBfloat16, kFloat16, kE4M3, kE5M2, kE8M0, kInt32, kBool };
-constexpr size_t kTypeCount = 8;
+enum class Type : uint8_t { kFloat32, kBfloat16, kFloat16, kE4M3, kE5M2, kE8M0, kInt32, kBool, kInt8 };
+constexpr size_t kTypeCount = 9;
 
 static constexpr size_t SizeOf(Type type) {
   if (type == Type::kFloat32 || type == Type::kInt32) return 4;

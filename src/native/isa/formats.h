@@ -114,6 +114,14 @@ INLINE Floats DecodeE8M0(Bytes bytes) {
   return (Floats)(((codes == 0) | (codes == 255)) ? (codes << 23) | 0x400000 : codes << 23);
 }
 
+INLINE Floats DecodeInt8(Bytes bytes) { return __builtin_convertvector((Ints)(Extend(bytes) << 24) >> 24, Floats); }
+
+// Saturates, with 0 for NaN. Adding 1.5 * 2^23 rounds to even and leaves the integer in the low bits.
+INLINE Bytes EncodeInt8(Floats x) {
+  const Floats bounded = x > 127.0f ? Splat(127) : (x < -128.0f ? Splat(-128) : (x == x ? x : Floats{}));
+  return ToBytes((Bits)(bounded + 0x1.8p23f) & 0xff);
+}
+
 void Widen(const void* x, Type type, float* y, size_t n) {
   switch (type) {
     case Type::kFloat32:
@@ -132,6 +140,8 @@ void Widen(const void* x, Type type, float* y, size_t n) {
       return WidenWith<Ints>(x, y, n, [](Ints v) { return __builtin_convertvector(v, Floats); });
     case Type::kBool:
       return WidenWith<Bytes>(x, y, n, [](Bytes v) { return Truth(Extend(v) != 0); });
+    case Type::kInt8:
+      return WidenWith<Bytes>(x, y, n, [](Bytes v) { return DecodeInt8(v); });
   }
 }
 
@@ -168,6 +178,8 @@ void Narrow(const float* x, void* y, Type type, size_t n) {
       return NarrowToIntegers(x, static_cast<int32_t*>(y), n);
     case Type::kBool:
       return NarrowWith(x, y, n, [](Floats v) { return ToBytes((Bits)(v != 0.0f) & 1); });
+    case Type::kInt8:
+      return NarrowWith(x, y, n, [](Floats v) { return EncodeInt8(v); });
   }
 }
 
