@@ -5,3 +5,4 @@ export { Module } from "./module.js";
 export type { Patterns } from "./names.js";
 export { Sequential, type Stage } from "./sequential.js";
 export { KVCache, ScaledDotProductAttention, TokenBuffer, type AttentionOptions } from "./attention.js";
+export { Matmul, Softmax } from "./operations.js";
