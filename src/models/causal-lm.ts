@@ -2,6 +2,7 @@ import { resolve } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { ByteTokenizer, PretrainedTokenizer, type Batch, type ChatMessage, type Tokenizer } from "../data/index.js";
+import type { ShardRule } from "../distributed/planning/rules.js";
 import { AdamW } from "../optim/index.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
@@ -13,6 +14,7 @@ import { complete, finish, isTextPrompt, withoutControlCharacters } from "./gene
 import type { Completion, GenerationDefaults, Prompt } from "./generation.js";
 import { findOutOfRange, hasCountedLabel, IGNORED_LABEL } from "./labels.js";
 import { llamaConfigSchema, parseLlamaConfig, type LlamaConfig } from "./llama-config.js";
+import { llamaRules } from "./llama-shards.js";
 import { randomParts, type Layer } from "./parts.js";
 import { readConfig } from "./pretrained/folder.js";
 import { readGenerationDefaults } from "./pretrained/generation-config.js";
@@ -118,6 +120,10 @@ export class CausalLM extends TrainingModule implements LanguageModel {
   /** Writes a folder that transformers loads, with the tokenizer. */
   savePretrained(folder: string, options?: SaveOptions): void {
     saveFolder(this, folder, { folder: this.#folder, tokenizer: this.tokenizer }, options);
+  }
+
+  tensorParallelPlan(): ShardRule[] {
+    return llamaRules(this.config);
   }
 
   /** Logits [batch, tokens, vocabulary] from int32 ids [batch, tokens]. */

@@ -4,8 +4,8 @@ import { planModel, type ModelPlan } from "../distributed/planning/model-plan.js
 import { planningOptions, type PlanningOptions } from "../distributed/planning/plan-shards.js";
 import type { LayerShape, ShardRule } from "../distributed/planning/rules.js";
 import { checkRunnable, connectShards, groupSchema } from "../distributed/tensor-parallel/shard-module.js";
-import type { Module, RMSNorm } from "../nn/index.js";
-import { buildLayers } from "./decoder.js";
+import { Module, type RMSNorm } from "../nn/index.js";
+import { buildLayers, type LanguageModel } from "./decoder.js";
 import type { LlamaConfig } from "./llama-config.js";
 import { paddingIndexOf } from "./parts.js";
 
@@ -52,6 +52,10 @@ export function shardedLoad(config: LlamaConfig, { group, ...planning }: z.outpu
     name === "lm_head.weight" && config.tie_word_embeddings ? "model.embed_tokens.weight" : name;
   return {
     slice: (name: string) => plan.placements.get(savedAs(name))?.slices[group.rank],
-    connect: (model: Module) => connectShards(model, plan, group),
+    connect(layers: Pick<LanguageModel, "model" | "lm_head">): void {
+      const root = Object.assign(new Module(), { model: layers.model, lm_head: layers.lm_head });
+      connectShards(root, plan, group);
+      layers.lm_head = root.lm_head;
+    },
   };
 }

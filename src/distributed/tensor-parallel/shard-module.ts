@@ -56,9 +56,10 @@ function wrap(inner: Module, { style, tensors, paddingIdx }: RuledLayer, plan: M
 export function connectShards(model: Module, plan: ModelPlan, group: Communicator): void {
   const modules = new Map(model.namedModules());
   for (const layer of plan.layers) {
-    model.replaceModule(layer.path, wrap(modules.get(layer.path) as Module, layer, plan, group));
+    const parallel = wrap(modules.get(layer.path) as Module, layer, plan, group);
+    model.replaceModule(layer.path, parallel);
+    shardings.set(parallel, { group, plan, layer });
   }
-  shardings.set(model, { group, plan });
 }
 
 /** One variable at a time, so that memory only falls. */

@@ -1,26 +1,34 @@
 /** What is remembered about a model once it has been split. */
 import * as tf from "@tensorflow/tfjs";
-import type { Module } from "../../nn/index.js";
-import { isWithin } from "../../nn/names.js";
+import { contentsOf } from "../../nn/contents.js";
+import { Module } from "../../nn/index.js";
 import { UsageError } from "../../support/errors.js";
 import type { Communicator } from "../communication/communicator.js";
 import type { ShardLayout } from "../communication/shard-layout.js";
 import type { ModelPlan } from "../planning/model-plan.js";
+import type { RuledLayer } from "../planning/rules.js";
 import { SliceLayout } from "./slice-layout.js";
 
 export interface Sharding {
   group: Communicator;
   plan: ModelPlan;
+  layer: RuledLayer;
 }
 
-export const shardings = new WeakMap<Module, Sharding>();
+/** By parallel layer, so that it holds wherever the model's parts are put afterwards. */
+export const shardings = new WeakMap<object, Sharding>();
 
-/** How the model, or a module inside it, has been split. */
+function splitLayers(model: Module): [path: string, Sharding][] {
+  const { modules, holders } = contentsOf(model, (value) => value instanceof Module);
+  return [...modules].flatMap(([path, module]): [string, Sharding][] => {
+    const sharding = shardings.get(holders.get(module)?.[0].holder ?? module);
+    return sharding ? [[path, sharding]] : [];
+  });
+}
+
+/** How the model has been split, if it has. */
 export function shardingOf(model: Module): Sharding | undefined {
-  return model
-    .namedModules()
-    .map(([, module]) => shardings.get(module))
-    .find(Boolean);
+  return splitLayers(model)[0]?.[1];
 }
 
 /** For what quantization adds to a shard: each rank has scales of its own, which belong to no whole tensor. */
@@ -34,27 +42,24 @@ function withoutWhole(name: string): ShardLayout {
   return { gather: refuse, take: refuse };
 }
 
-function addLayouts(layouts: Map<tf.Variable, ShardLayout>, module: Module, { group, plan }: Sharding): void {
-  const known = new Set(plan.layers.flatMap(({ tensors }) => Object.values(tensors).map((tensor) => tensor?.name)));
-  for (const [name, variable] of [...module.namedParameters(), ...module.namedBuffers()]) {
-    const placement = plan.placements.get(name);
-    if (placement) layouts.set(variable, new SliceLayout(name, placement, group));
-    if (known.has(name) || !plan.layers.some(({ path }) => isWithin(name, path))) continue;
-    if (variable.trainable) {
-      throw new UsageError(
-        `"${name}" was added to a layer that had been split, so its gradient would be wrong. Train adapters with strategy "ddp".`,
-      );
-    }
-    layouts.set(variable, withoutWhole(name));
-  }
-}
-
 /** The variables of which this rank holds only a part. */
 export function layoutsOf(model: Module): Map<tf.Variable, ShardLayout> {
   const layouts = new Map<tf.Variable, ShardLayout>();
-  for (const [, module] of model.namedModules()) {
-    const sharding = shardings.get(module);
-    if (sharding) addLayouts(layouts, module, sharding);
+  const variables = [...model.namedParameters(), ...model.namedBuffers()];
+  for (const [path, { group, plan, layer }] of splitLayers(model)) {
+    if (layer.style === "shared") continue;
+    for (const [name, variable] of variables.filter(([name]) => name.startsWith(`${path}.`))) {
+      const planned = layer.tensors[name.slice(path.length + 1)];
+      const placement = planned && plan.placements.get(planned.name);
+      if (placement) layouts.set(variable, new SliceLayout(name, placement, group));
+      if (planned) continue;
+      if (variable.trainable) {
+        throw new UsageError(
+          `"${name}" was added to a layer that had been split, so its gradient would be wrong. Train adapters with strategy "ddp".`,
+        );
+      }
+      layouts.set(variable, withoutWhole(name));
+    }
   }
   return layouts;
 }

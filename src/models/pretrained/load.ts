@@ -7,6 +7,7 @@ import { listNames } from "../../nn/names.js";
 import { isParameter } from "../../nn/variables.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
+import type { LanguageModel } from "../decoder.js";
 import type { LlamaConfig } from "../llama-config.js";
 import { shardedLoad, shardedLoadOptions } from "../llama-shards.js";
 import { checkFitsInMemory, paddingIndexOf, type Layer, type Parts } from "../parts.js";
@@ -120,7 +121,7 @@ class SavedParts implements Parts {
 }
 
 /** Gives `build` the config and the layers of a folder. If anything is wrong, what was read is freed. */
-export function loadWeights<Model extends Module>(
+export function loadWeights<Model extends Pick<LanguageModel, "model" | "lm_head">>(
   folder: string,
   options: LoadOptions | undefined,
   build: (config: LlamaConfig, parts: Parts) => Model,
