@@ -1,12 +1,14 @@
 // Each contender is a process of its own, so that it has its own threads and its own peak memory.
 import { spawn } from "node:child_process";
-import { existsSync } from "node:fs";
+import { existsSync, readdirSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
 
 export const PEERS_HOME = process.env.PEERS_HOME ?? join(homedir(), ".cache/trencadis-peers");
+
+export const PRETRAINED_MODEL = join(PEERS_HOME, "smollm2");
 
 const here = (file) => fileURLToPath(new URL(file, import.meta.url));
 const PYTHON = join(PEERS_HOME, "venv/bin/python");
@@ -44,6 +46,22 @@ export const tfjsNode = {
   needs: join(PEERS_HOME, "js/node_modules/@tensorflow/tfjs-node/lib/napi-v8"),
   command: (workload) => [process.execPath, here("peers/tfjs_node_peer.js"), workload],
 };
+
+const pythonVersion = existsSync(PYTHON) ? readdirSync(join(PEERS_HOME, "venv/lib"))[0] : "";
+
+export const llamaCpp = (precision) => ({
+  name: `llama.cpp ${precision}`,
+  needs: join(PEERS_HOME, "venv/lib", pythonVersion, "site-packages/llama_cpp"),
+  command: (workload, threads) => [
+    PYTHON,
+    here("peers/llama_cpp_peer.py"),
+    workload,
+    "--precision",
+    precision,
+    "--threads",
+    threads,
+  ],
+});
 
 export const isInstalled = ({ needs }) => !needs || existsSync(needs);
 

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { parseArgs } from "node:util";
 import { Bench } from "tinybench";
 import { engineInfo } from "trencadis";
-import { isInstalled, ours, start, tfjsNode, torch } from "./contenders.js";
+import { isInstalled, llamaCpp, ours, PRETRAINED_MODEL, start, tfjsNode, torch } from "./contenders.js";
 
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
@@ -14,10 +14,9 @@ const { engine, isa, threads } = engineInfo();
 
 // Without bf16 instructions, PyTorch is many times slower in bf16 than in float32.
 const torchPrecisions = ["amx", "avx512-bf16"].includes(isa) ? ["fp32", "bf16"] : ["fp32"];
-const torches = torchPrecisions.flatMap((precision) => [
-  torch(precision),
-  ...(flags.compile ? [torch(precision, "--compile")] : []),
-]);
+const torchesIn = (precisions) =>
+  precisions.flatMap((precision) => [torch(precision), ...(flags.compile ? [torch(precision, "--compile")] : [])]);
+const torches = torchesIn(torchPrecisions);
 
 const stockLayers = {
   contenders: [
@@ -35,6 +34,22 @@ const stockLayers = {
   ],
 };
 
+const generation = (precisions) => ({
+  contenders: [
+    ours("bf16", { precision: "bf16-mixed" }),
+    ours("FP8 weights", { precision: "fp8" }),
+    ...torchesIn(precisions),
+    llamaCpp("f16"),
+    llamaCpp("q8_0"),
+  ].map((contender) => ({ needs: PRETRAINED_MODEL, ...contender })),
+  ratios: [
+    ["bf16", "PyTorch"],
+    ["FP8 weights", "bf16"],
+    ["bf16", "llama.cpp f16"],
+    ["FP8 weights", "llama.cpp q8_0"],
+  ],
+});
+
 /** A ratio compares a contender with the fastest of those whose names begin as given. */
 const RACES = {
   "llama-train": {
@@ -51,6 +66,9 @@ const RACES = {
       ["FP8", "bf16"],
     ],
   },
+  // Decoding is bound by memory, so bf16 may be PyTorch's best on any CPU.
+  "llama-decode": generation(["fp32", "bf16"]),
+  "llama-prefill": generation(torchPrecisions),
   "mlp-train": stockLayers,
   "cnn-train": stockLayers,
 };

@@ -1,6 +1,7 @@
 // The workloads on Trencadis. Each gives `run`, and how many units of work one run holds.
 import * as tf from "@tensorflow/tfjs";
 import { CausalLM, optim, PrecisionPlugin, Trainer } from "trencadis";
+import { llamaGeneration } from "./generation.js";
 import { stockWorkload, WORKLOADS } from "./stock-models.js";
 
 export function llamaTraining({ precision = "32-true", recipe, tokens = WORKLOADS["llama-train"].tokens } = {}) {
@@ -34,6 +35,8 @@ function stockTraining(name, { precision = "32-true", through = "fit" }) {
 
 export const BUILDERS = {
   "llama-train": llamaTraining,
+  "llama-decode": (options) => llamaGeneration("llama-decode", options),
+  "llama-prefill": (options) => llamaGeneration("llama-prefill", options),
   "mlp-train": (options) => stockTraining("mlp-train", options),
   "cnn-train": (options) => stockTraining("cnn-train", options),
 };

@@ -70,7 +70,7 @@ describe.each(["native", "tfjs"])("on the %s engine", (engine) => {
   });
 
   test("autocast does not round the rotary angles of late positions", () => {
-    const rotary = new RotaryEmbedding(2, 10000);
+    const rotary = new RotaryEmbedding({ headDim: 2, theta: 10000, maxPositions: 512, settings: {} });
     const x = tf.tensor([1, 0], [1, 1, 1, 2]).tile([1, 258, 1, 1]);
     const last = autocast({ dtype: "bfloat16" }, () => rotary.forward(x))
       .dataSync()
@@ -93,7 +93,7 @@ test.each([
   [{ model_type: "gpt2" }, /model_type/],
   [{ attention_dropout: 0.1 }, /attention_dropout is 0.1/],
   [{ rope_scaling: { rope_type: "llama3" } }, /rope_scaling/],
-  [{ rope_parameters: { rope_type: "yarn" } }, /rope_parameters.rope_type is "yarn"/],
+  [{ rope_parameters: { rope_type: "mrope" } }, /rope_parameters.rope_type is "mrope"/],
   [{ rope_theta: 5, rope_parameters: { rope_theta: 6 } }, /rope_theta is 5/],
   [{ sliding_window: 4 }, /sliding_window/],
   [{ hiden_size: 4 }, /Did you mean "hidden_size"/],
