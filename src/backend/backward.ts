@@ -86,7 +86,7 @@ export function differentiate(f: () => tf.Tensor, xs: tf.Tensor[], dy?: tf.Tenso
   if (dy && dy.dtype !== "float32") throw new Error(`dy must have 'float32' dtype, but has '${dy.dtype}'`);
   const tape: TapeNode[] = [];
   try {
-    const value = recordOn(tape, () => tf.tidy("forward", f));
+    const value = recordOn(tape, () => tf.tidy("forward", f), xs);
     if (!(value instanceof tf.Tensor)) throw new Error("The result y returned by f() must be a tensor.");
     const grads = backpropagate(tape, value, dy ?? undefined, xs);
     if (!allowNone && grads.every((grad) => !grad)) {

@@ -23,11 +23,14 @@ interface Engine {
     gradientDepth: number;
     kernelDepth: number;
     scopeStack: { name: string }[];
+    activeScope: { name: string } | null;
   };
   runKernel: KernelRunner;
   gradients: Differentiator;
   addTapeNode(...args: unknown[]): void;
   nextTensorId(): number;
+  readSync(dataId: object): unknown;
+  read(dataId: object): unknown;
   runKernelFunc(call: {
     inputs: Record<string, tf.Tensor>;
     forwardFunc: (backend: unknown, save: (tensors: tf.Tensor[]) => void) => tf.Tensor;
@@ -62,14 +65,38 @@ export function isRecordingGradients(): boolean {
   return engine.state.gradientDepth > 0 && engine.state.kernelDepth === 0;
 }
 
-/** Runs `f` with a tape of its own, whatever is being recorded around it. The caller disposes what the nodes saved. */
-export function recordOn<T>(tape: TapeNode[], f: () => T): T {
+/** A tape that is being written. `dependents` has the ids that depend on its sources, as of `scanned` nodes. */
+interface Recording {
+  mark: number;
+  knowsSources: boolean;
+  dependents: Set<number>;
+  scanned: number;
+}
+
+const recordings = new WeakMap<TapeNode[], Recording>();
+let finishRecording: ((result: unknown, mark: number) => void) | undefined;
+
+/** `finish` may still add to a tape whose function has returned. It gets the result, and the id mark of the start. */
+export function beforeTapeCloses(finish: (result: unknown, mark: number) => void): void {
+  finishRecording = finish;
+}
+
+/**
+ * Runs `f` with a tape of its own, whatever is being recorded around it. The caller disposes what the nodes saved.
+ * `sources` are the tensors whose gradients will be asked for; without them, any older tensor may be.
+ */
+export function recordOn<T>(tape: TapeNode[], f: () => T, sources?: tf.Tensor[]): T {
+  const mark = tensorIdMark();
+  recordings.set(tape, { mark, knowsSources: !!sources, dependents: new Set(sources?.map((x) => x.id)), scanned: 0 });
   const { state } = engine;
   const { activeTape, gradientDepth, kernelDepth } = state;
   Object.assign(state, { activeTape: tape, gradientDepth: 1, kernelDepth: 0 });
   try {
-    return f();
+    const result = f();
+    finishRecording?.(result, mark);
+    return result;
   } finally {
+    recordings.delete(tape);
     Object.assign(state, { activeTape, gradientDepth, kernelDepth });
   }
 }
@@ -108,4 +135,109 @@ export function differentiable(
 /** Stops the stock CPU backend from advertising tfjs-node on its first use. */
 export function silenceAdvert(backend: tf.KernelBackend): void {
   (backend as unknown as { firstUse: boolean }).firstUse = false;
+}
+
+/** Whether the tape that is being written may be asked for a gradient that passes through `tensor`. */
+export function carriesGradient(tensor: tf.Tensor): boolean {
+  if (!isRecordingGradients() || tensor.dtype !== "float32") return false;
+  const tape = engine.state.activeTape ?? [];
+  const recording = recordings.get(tape);
+  if (!recording) return true;
+  const { mark, knowsSources, dependents } = recording;
+  const depends = (x?: tf.Tensor) => x?.dtype === "float32" && (dependents.has(x.id) || (!knowsSources && x.id < mark));
+  for (; recording.scanned < tape.length; recording.scanned++) {
+    const { inputs, outputs } = tape[recording.scanned];
+    if (Object.values(inputs).some(depends)) for (const output of outputs) dependents.add(output.id);
+  }
+  return depends(tensor);
+}
+
+/** Where a kernel was called: the tape that it belongs on, and the tidy scopes that were open. */
+export interface CallSite {
+  tape: TapeNode[] | null;
+  scopes: { name: string }[];
+}
+
+export function callSite(): CallSite {
+  const { activeTape, scopeStack } = engine.state;
+  return { tape: isRecordingGradients() ? activeTape : null, scopes: scopeStack.slice() };
+}
+
+/** How many gradients are being taken around this call, or undefined inside a kernel or a custom gradient. */
+export function gradientOrder(): number | undefined {
+  return engine.state.kernelDepth === 0 ? engine.state.gradientDepth : undefined;
+}
+
+/**
+ * Runs `f` as if at an earlier call site, and keeps its result. `standsFor` names, given that result, the tensors
+ * that the tape must show in place of those that `f` worked on.
+ */
+export function runAt(site: CallSite, f: () => tf.Tensor, standsFor: (y: tf.Tensor) => Map<tf.Tensor, tf.Tensor>) {
+  const { state } = engine;
+  const { activeTape, gradientDepth, kernelDepth, scopeStack, activeScope } = state;
+  const tape = site.tape && recordings.has(site.tape) ? site.tape : null;
+  const start = tape?.length ?? 0;
+  Object.assign(state, { activeTape: tape, gradientDepth: tape ? 1 : 0, kernelDepth: 0, scopeStack: [...site.scopes] });
+  try {
+    const y = tf.tidy(() => tf.keep(f()));
+    const names = standsFor(y);
+    const rename = (x: tf.Tensor) => names.get(x) ?? x;
+    for (const node of tape?.slice(start) ?? []) {
+      node.inputs = Object.fromEntries(Object.entries(node.inputs).map(([key, x]) => [key, x && rename(x)]));
+      node.outputs = node.outputs.map(rename);
+    }
+    return y;
+  } finally {
+    Object.assign(state, { activeTape, gradientDepth, kernelDepth, scopeStack, activeScope });
+  }
+}
+
+/** Another handle on a tensor's data as it is now. No tape sees it and no tidy frees it. */
+export function retain(x: tf.Tensor): tf.Tensor {
+  const handle = new tf.Tensor(x.shape, x.dtype, x.dataId, tensorIdMark());
+  tf.engine().incRef(handle, tf.backend());
+  return tf.keep(handle);
+}
+
+/** A tensor whose data is asked for only when something needs it. It belongs to the open tidy scope, like any other. */
+export class DeferredTensor extends tf.Tensor {
+  constructor(
+    shape: number[],
+    dtype: tf.DataType,
+    readonly source: { dataId(): object; release(): void },
+  ) {
+    super(shape, dtype, source, tensorIdMark());
+    tf.engine().track(this);
+  }
+
+  override dispose(): void {
+    if (this.isDisposed) return;
+    this.kerasMask?.dispose();
+    this.isDisposedInternal = true;
+    this.source.release();
+  }
+}
+
+Object.defineProperty(DeferredTensor.prototype, "dataId", {
+  get(this: DeferredTensor) {
+    return this.source.dataId();
+  },
+  set() {},
+});
+
+/** Wraps each call of a function with a custom gradient. `scope` names the tfjs op that it belongs to, if any. */
+export function wrapCustomGradients(wrap: (scope: string, inputs: tf.Tensor[], run: () => tf.Tensor) => tf.Tensor) {
+  const next = engine.runKernelFunc.bind(engine);
+  engine.runKernelFunc = (call) =>
+    "kernelName" in call
+      ? next(call)
+      : wrap(engine.state.activeScope?.name ?? "", Object.values(call.inputs), () => next(call));
+}
+
+/** Calls back whenever JavaScript asks for a tensor's values. */
+export function onValuesRead(listener: () => void): void {
+  for (const method of ["readSync", "read"] as const) {
+    const next = engine[method].bind(engine);
+    engine[method] = (dataId) => (listener(), next(dataId));
+  }
 }
