@@ -4,6 +4,8 @@ import { z } from "zod";
 import { ByteTokenizer, PretrainedTokenizer, type Batch, type ChatMessage, type Tokenizer } from "../data/index.js";
 import type { ShardRule } from "../distributed/planning/rules.js";
 import { AdamW } from "../optim/index.js";
+import { addLora, loraOptions } from "../quantization/lora/adapters.js";
+import { configSchema } from "../quantization/tensors/configs.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import type { Metrics, TrainerEvent } from "../trainer/events.js";
@@ -17,6 +19,7 @@ import { llamaConfigSchema, parseLlamaConfig, type LlamaConfig } from "./llama-c
 import { llamaRules } from "./llama-shards.js";
 import { randomParts, type Layer } from "./parts.js";
 import { readConfig } from "./pretrained/folder.js";
+import { quantizingOnLoad } from "./pretrained/quantized-weights.js";
 import { readGenerationDefaults } from "./pretrained/generation-config.js";
 import { dtypeSchema, loadWeights, type LoadOptions } from "./pretrained/load.js";
 import { saveFolder, type SaveOptions } from "./pretrained/save.js";
@@ -59,6 +62,10 @@ export class CausalLM extends TrainingModule implements LanguageModel {
       .custom<Tokenizer>(isTokenizer, "expected a tokenizer, with encode, decode and vocabSize")
       .optional()
       .describe("Turns text into ids. By default, the pretrained folder's, or else each byte is a token."),
+    quantization: configSchema
+      .nullish()
+      .describe("Quantizes and freezes the pretrained linear layers but the head, such as Float8WeightOnlyConfig."),
+    lora: loraOptions.optional().describe("Freezes the model and trains low-rank adapters. Exporting merges them."),
     samplePrompt: z.string().min(1).optional().describe("When a fit ends, print how the model continues this text."),
     sampleTokens: samplingOptions.shape.maxNewTokens.describe("Length of that sample, in tokens."),
     sampleTemperature: z.number().nonnegative().default(0.8).describe("Temperature of that sample."),
@@ -81,11 +88,13 @@ export class CausalLM extends TrainingModule implements LanguageModel {
   constructor(options: z.input<typeof CausalLM.options>, loadOptions?: LoadOptions) {
     super();
     this.#settings = parseOptions("CausalLM", CausalLM.options, options);
-    const { pretrained, config, dtype } = this.#settings;
+    const { pretrained, config, dtype, quantization } = this.#settings;
     if (pretrained && config) throw new UsageError("CausalLM has both pretrained and config. Remove one of them.");
     this.#folder = pretrained && resolve(pretrained);
-    const layers = pretrained ? this.#load(pretrained, { dtype, ...loadOptions }) : this.#initialize();
+    const convert = pretrained && quantization ? quantizingOnLoad(pretrained, quantization) : undefined;
+    const layers = pretrained ? this.#load(pretrained, { dtype, convert, ...loadOptions }) : this.#initialize();
     ({ config: this.config, model: this.model, lm_head: this.lm_head } = layers);
+    if (this.#settings.lora) addLora(this, this.#settings.lora);
   }
 
   /** Loads a Hugging Face folder with its tokenizer. The model is in evaluation mode. */
@@ -109,6 +118,7 @@ export class CausalLM extends TrainingModule implements LanguageModel {
   #initialize() {
     const { config: given, dtype, tokenizer, samplePrompt } = this.#settings;
     if (!given) throw new UsageError("CausalLM needs pretrained, a Hugging Face folder, or config for fresh weights.");
+    if (this.#settings.quantization) throw new UsageError("CausalLM: quantization is for pretrained weights. Remove it.");
     if (dtype) throw new UsageError("CausalLM: dtype is for pretrained weights. Fresh ones are float32, so remove it.");
     const vocabulary = given.vocab_size ?? (tokenizer ?? new ByteTokenizer()).vocabSize;
     this.tokenizer = tokenizer ?? new FallbackTokenizer(vocabulary);
@@ -164,7 +174,8 @@ export class CausalLM extends TrainingModule implements LanguageModel {
       { parameters: parameters.filter(({ rank }) => rank > 1), weightDecay: 0.1 },
       { parameters: parameters.filter(({ rank }) => rank <= 1), weightDecay: 0 },
     ];
-    return new AdamW(groups, { lr: this.#folder ? 2e-5 : 1e-3, betas: [0.9, 0.95] });
+    const fineTuningRate = this.#settings.lora ? 2e-4 : 2e-5;
+    return new AdamW(groups, { lr: this.#folder ? fineTuningRate : 1e-3, betas: [0.9, 0.95] });
   }
 
   onValidationEnd({ trainer, metrics }: TrainerEvent<"validationEnd">): void {

@@ -108,6 +108,10 @@ test("doctor reports the engine", async () => {
 
 test.each(RECIPES)("%s trains", async (name) => {
   const flags = ["--trainer.fast_dev_run=true", "--data.batch_size=1"];
+  if (name === "lora.yaml") {
+    flags.push(`--model.pretrained=${join(ROOT, "test/fixtures/pretrained/qwen2")}`, "--data.seq_len=4");
+    flags.push(`--data.path=${join(ROOT, "LICENSE")}`);
+  }
   if (name === "moby-dick.yaml") flags.push("--model.sample_tokens=1", "--data.seq_len=4");
   expect((await results(scratch(), "fit", join(ROOT, "recipes", name), ...flags)).train_loss).toBeGreaterThan(0);
 });

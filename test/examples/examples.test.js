@@ -9,6 +9,7 @@ const metric = (output, name) => Number(new RegExp(`${name} +(\\S+)`).exec(outpu
 const CHECKS = {
   // The target's variance, which a constant guess would score, is 0.47.
   "custom-module.js": (output) => expect(metric(output, "val_loss")).toBeLessThan(0.2),
+  "int8-tensor.js": (output) => expect(output).toMatch(/1051648 bytes in float32, 268288 in int8\n.*reloading: 0\n/),
   "layers-model.js": (output) => expect(metric(output, "val_acc")).toBeGreaterThan(0.85),
   "nested-autocast.js": (output) =>
     expect(output).toMatch(/outer: .* 256, .* bfloat16\ninner: .* 257, .* float32\nouter again: .* 256, .* bfloat16/),

@@ -62,6 +62,9 @@ define("LayerNorm", ["x", "weight"], (dy, saved, attrs) => ({
 define("SwiGlu", ["gate", "up"], (dy, saved) => together("SwiGluGrad", dy, saved, {}));
 define("Rotary", ["cos", "sin"], (dy, saved, attrs: { inverse?: boolean }) => ({
   x: () => runKernel("Rotary", { x: dy, ...saved }, { inverse: !attrs.inverse }),
+  // The angles are constants, but activation recompute asks for the gradient of every tensor that a block has read.
+  cos: () => tf.zerosLike(saved.cos),
+  sin: () => tf.zerosLike(saved.sin),
 }));
 define("Gelu", ["x"], (dy, saved, attrs) => ({ x: () => runKernel("GeluGrad", { ...saved, dy }, attrs) }));
 define("Embedding", ["weight", "ids"], (dy, { weight, ids }) => ({

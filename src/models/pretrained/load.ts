@@ -2,9 +2,10 @@ import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { BYTES_PER_VALUE } from "../../backend/index.js";
 import type { TensorSlice } from "../../io/slices.js";
-import { Embedding, Linear, RMSNorm, type Module } from "../../nn/index.js";
+import { Embedding, Linear, RMSNorm, } from "../../nn/index.js";
 import { listNames } from "../../nn/names.js";
 import { isParameter } from "../../nn/variables.js";
+import { QuantizedLinear } from "../../quantization/tensors/quantized-linear.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import type { LanguageModel } from "../decoder.js";
@@ -12,6 +13,7 @@ import type { LlamaConfig } from "../llama-config.js";
 import { shardedLoad, shardedLoadOptions } from "../llama-shards.js";
 import { checkFitsInMemory, paddingIndexOf, type Layer, type Parts } from "../parts.js";
 import { readConfig } from "./folder.js";
+import { QuantizedWeights } from "./quantized-weights.js";
 import { savedStorage, WeightReader } from "./read-weight.js";
 import { WeightFiles } from "./weight-files.js";
 
@@ -26,7 +28,7 @@ const loadOptions = z.strictObject({
   slice: hook<(name: string, shape: number[], config: LlamaConfig) => TensorSlice | undefined>(),
   /** Splits the model over a group of ranks, each of which reads only its own slices. */
   tensorParallel: shardedLoadOptions.optional(),
-  /** Gets each layer as soon as it is read, and may return what takes its place. It frees the weights that it drops. */
+  /** Gets each plain layer as soon as it is read, and may return what takes its place. It frees the weights that it drops. */
   convert: hook<(path: string, layer: Linear | Embedding, config: LlamaConfig) => Layer | undefined | void>(),
 });
 
@@ -38,7 +40,8 @@ const isDerived = (name: string) => name.endsWith(".rotary_emb.inv_freq");
 class SavedParts implements Parts {
   readonly #unread: Set<string>;
   readonly #reader = new WeightReader();
-  readonly #made: (Module | tf.Variable)[] = [];
+  readonly #made: { dispose(): void }[] = [];
+  #quantized?: QuantizedWeights;
   #embedding?: tf.Variable;
 
   constructor(
@@ -87,7 +90,15 @@ class SavedParts implements Parts {
   }
 
   linear(path: string, inputs: number, outputs: number, hasBias: boolean): Layer {
-    const weight = this.#parameter(`${path}.weight`, [outputs, inputs]);
+    const quantized = (this.#quantized ??= new QuantizedWeights(this.files));
+    const [name, shape] = [`${path}.weight`, [outputs, inputs]];
+    if (quantized.has(name)) {
+      const weight = quantized.read(name, shape, this.options.slice?.(name, shape, this.config));
+      this.#made.push(weight);
+      for (const part of quantized.partsOf(name)) this.#unread.delete(part);
+      return new QuantizedLinear(weight, hasBias ? this.#parameter(`${path}.bias`, [outputs]) : undefined);
+    }
+    const weight = this.#parameter(name, shape);
     return this.#linear(path, weight, hasBias && this.#parameter(`${path}.bias`, [outputs]));
   }
 

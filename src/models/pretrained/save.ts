@@ -2,8 +2,9 @@ import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
-import { BYTES_PER_VALUE, storageOf, toStorage, type Storage } from "../../backend/index.js";
+import { BYTES_PER_VALUE, storageOf, type Storage } from "../../backend/index.js";
 import { saveSafetensors, writeFileAtomic } from "../../io/index.js";
+import { exportWeights, type Export } from "../../quantization/lora/export.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import type { LanguageModel } from "../decoder.js";
@@ -12,16 +13,16 @@ import { ropeTypeOf } from "../rope-scaling.js";
 import { asJson, saveCompanions, type Companions } from "./companions.js";
 import { CONFIG_FILE } from "./folder.js";
 import { dtypeSchema } from "./load.js";
-import { INDEX_FILE, WEIGHTS_FILE } from "./weight-files.js";
+import { INDEX_FILE, QUANTIZED_PREFIX, WEIGHTS_FILE } from "./weight-files.js";
 
 export const saveOptions = z.strictObject({
-  dtype: dtypeSchema.default("auto").describe("How weights are saved. auto keeps each as it is."),
+  dtype: dtypeSchema.default("auto").describe("How weights are saved. auto keeps each as it is; any other also dequantizes."),
   maxShardMb: z.number().positive().default(5000).describe("Weights past this many megabytes go into further files."),
 });
 
 export type SaveOptions = z.input<typeof saveOptions>;
 
-const WEIGHT_FILES = /^model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?$/;
+const WEIGHT_FILES = /^(quantized-)?model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?$/;
 
 /** In the spelling of transformers 4, which 5 reads too, and with every key whose default differs there. */
 function configToSave(config: LlamaConfig, dtype: Storage): object {
@@ -57,44 +58,39 @@ function splitIntoShards(sizes: [name: string, bytes: number][], limit: number):
   return new Map(shards.map((names, index) => [shards.length === 1 ? WEIGHTS_FILE : fileName(index), names]));
 }
 
-function saveWeights(
-  folder: string,
-  weights: Record<string, tf.Tensor>,
-  { dtype, maxShardMb }: z.output<typeof saveOptions>,
-): void {
-  const storageFor = (name: string) => (dtype === "auto" ? storageOf(weights[name]) : dtype);
-  const sizes = Object.entries(weights).map(([name, { size }]): [string, number] => [
+function saveWeights(folder: string, { weights, metadata: manifest }: Export, maxShardMb: number): void {
+  const sizes = Object.entries(weights).map(([name, { size, storage }]): [string, number] => [
     name,
-    size * BYTES_PER_VALUE[storageFor(name)],
+    size * BYTES_PER_VALUE[storage],
   ]);
-  const shards = splitIntoShards(sizes, maxShardMb * 1e6);
+  const prefix = manifest ? QUANTIZED_PREFIX : "";
+  const shards = new Map([...splitIntoShards(sizes, maxShardMb * 1e6)].map(([file, names]) => [prefix + file, names]));
   for (const [file, names] of shards) {
     tf.tidy(() => {
-      const tensors = Object.fromEntries(names.map((name) => [name, toStorage(weights[name], storageFor(name))]));
-      saveSafetensors(join(folder, file), tensors, { format: "pt" });
+      const tensors = Object.fromEntries(names.map((name) => [name, weights[name].make()]));
+      saveSafetensors(join(folder, file), tensors, manifest ?? { format: "pt" });
     });
   }
   const written = [...shards.keys()];
   if (shards.size > 1) {
     const metadata = { total_size: sizes.reduce((total, [, bytes]) => total + bytes, 0) };
     const places = [...shards].flatMap(([file, names]) => names.map((name) => [name, file]));
-    writeFileAtomic(join(folder, INDEX_FILE), asJson({ metadata, weight_map: Object.fromEntries(places) }));
-    written.push(INDEX_FILE);
+    writeFileAtomic(join(folder, prefix + INDEX_FILE), asJson({ metadata, weight_map: Object.fromEntries(places) }));
+    written.push(prefix + INDEX_FILE);
   }
   // An earlier save in another layout would be read in place of this one.
   for (const name of readdirSync(folder)) if (WEIGHT_FILES.test(name) && !written.includes(name)) rmSync(join(folder, name));
 }
 
-/** The weights under the names that transformers knows. */
-const plainWeights = (model: LanguageModel): Record<string, tf.Tensor> => model.stateDict();
-
-/** Writes a folder that transformers loads. */
+/** Writes a folder that transformers loads, unless its weights stay quantized. */
 export function saveFolder(model: LanguageModel, folder: string, companions: Companions, options?: SaveOptions): void {
   const settings = parseOptions("savePretrained", saveOptions, options);
   if (typeof folder !== "string" || folder === "") throw new UsageError("savePretrained needs the path of a folder.");
-  const weights = plainWeights(model);
-  saveWeights(folder, weights, settings);
-  saveCompanions(folder, companions, model.config.vocab_size);
   const dtype = settings.dtype === "auto" ? storageOf(model.model.norm.weight) : settings.dtype;
-  writeFileAtomic(join(folder, CONFIG_FILE), asJson(configToSave(model.config, dtype)));
+  const exported = exportWeights(model, settings.dtype, dtype);
+  saveWeights(folder, exported, settings.maxShardMb);
+  saveCompanions(folder, companions, model.config.vocab_size);
+  // Quantizing a tied head gives it a weight of its own.
+  const config = "lm_head.weight" in exported.weights ? { ...model.config, tie_word_embeddings: false } : model.config;
+  writeFileAtomic(join(folder, CONFIG_FILE), asJson(configToSave(config, dtype)));
 }

@@ -6,10 +6,14 @@ import { UsageError } from "../../support/errors.js";
 
 export const WEIGHTS_FILE = "model.safetensors";
 export const INDEX_FILE = "model.safetensors.index.json";
+/** Starts the name of each file of a quantized model. Under the usual names, transformers would ignore the scales. */
+export const QUANTIZED_PREFIX = "quantized-";
 
 function shardNames(folder: string): string[] {
-  if (existsSync(join(folder, WEIGHTS_FILE))) return [WEIGHTS_FILE];
-  const index = join(folder, INDEX_FILE);
+  const hasFiles = (prefix: string) => [WEIGHTS_FILE, INDEX_FILE].some((name) => existsSync(join(folder, prefix + name)));
+  const prefix = ["", QUANTIZED_PREFIX].find(hasFiles) ?? "";
+  if (existsSync(join(folder, prefix + WEIGHTS_FILE))) return [prefix + WEIGHTS_FILE];
+  const index = join(folder, prefix + INDEX_FILE);
   if (!existsSync(index)) {
     const other = readdirSync(folder).find((name) => /^(pytorch_model.*\.bin|.*\.(pth?|gguf))$/i.test(name));
     const fix = other ? `${other} is never read: convert it to safetensors.` : "Copy or download the model again.";

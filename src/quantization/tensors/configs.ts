@@ -14,8 +14,13 @@ export interface QuantizationConfig {
   quantizeWeight(weight: tf.Tensor): QuantizedTensor;
 }
 
-export const isQuantizationConfig = (value: unknown): value is QuantizationConfig =>
+const isQuantizationConfig = (value: unknown): value is QuantizationConfig =>
   typeof (Object(value) as QuantizationConfig).quantizeWeight === "function";
+
+export const configSchema = z.custom<QuantizationConfig>(
+  isQuantizationConfig,
+  "expected a quantization config, such as Float8WeightOnlyConfig",
+);
 
 export function checkConfig(owner: string, config: unknown): void {
   if (!isQuantizationConfig(config)) throw new UsageError(`${owner} needs a config, such as new Float8WeightOnlyConfig().`);

@@ -6,27 +6,13 @@ import { UsageError } from "../../support/errors.js";
 import { asModule, checkModel, namedLinearLayers, obstacleOf, plainWeightOf, quantizedWeightOf } from "./layers.js";
 import { setQuantizedWeight, variablesByPath, weightNameOf, weightShapeOf } from "./layers.js";
 import type { LinearLayer, Model } from "./layers.js";
-import { explaining, manifestOf, parseManifest, readQuantized, storedNames, type Manifest } from "./manifest.js";
+import { explaining, manifestIn, metadataOf, readQuantized, storedNames, type Manifest } from "./manifest.js";
 import type { QuantizedTensor } from "./quantized-tensor.js";
-
-const METADATA_KEY = "trencadis.quantization";
 
 /** Saves all of a model's weights, the quantized ones as they are. */
 export function saveQuantized(model: Model, path: string): void {
   checkModel("saveQuantized", model);
-  saveSafetensors(path, asModule(model).stateDict(), { [METADATA_KEY]: JSON.stringify(manifestOf(model)) });
-}
-
-function manifestIn({ metadata }: SafetensorsFile): Manifest {
-  const text = metadata[METADATA_KEY];
-  if (text === undefined) throw new UsageError("saveQuantized did not write it. Use loadSafetensors and loadStateDict");
-  let value: unknown;
-  try {
-    value = JSON.parse(text);
-  } catch {
-    // Reported below, like any other damage.
-  }
-  return parseManifest(value);
+  saveSafetensors(path, asModule(model).stateDict(), metadataOf(model));
 }
 
 /** The layers that take each quantized weight of the file. */
@@ -78,7 +64,8 @@ function install(model: Model, weights: Map<string, QuantizedTensor>, targets: M
 }
 
 function loadFrom(file: SafetensorsFile, model: Model): void {
-  const manifest = manifestIn(file);
+  const manifest = manifestIn(file.metadata);
+  if (!manifest) throw new UsageError("saveQuantized did not write it. Use loadSafetensors and loadStateDict");
   const entries = Object.entries(manifest.weights);
   const targets = findTargets(model, manifest);
   const fieldNames = new Set(entries.flatMap(([name, entry]) => Object.values(storedNames(name, entry))));

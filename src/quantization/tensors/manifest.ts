@@ -6,6 +6,7 @@ import { namedLinearLayers, quantizedWeightOf, weightNameOf, type Model } from "
 import { buildQuantized, fieldSuffix, type QuantizedTensor } from "./quantized-tensor.js";
 import { registeredType } from "./registry.js";
 
+const METADATA_KEY = "trencadis.quantization";
 const VERSION = 1;
 
 const entrySchema = z.strictObject({
@@ -30,7 +31,8 @@ export function explaining<T>(subject: string, action: () => T): T {
   }
 }
 
-export function manifestOf(model: Model): Manifest {
+/** The manifest of a model, as safetensors metadata. */
+export function metadataOf(model: Model): Record<string, string> {
   const entries = new Map<QuantizedTensor, [string, ManifestEntry]>();
   for (const [path, layer] of namedLinearLayers(model)) {
     const [name, weight] = [weightNameOf(path, layer), quantizedWeightOf(layer)];
@@ -44,11 +46,21 @@ export function manifestOf(model: Model): Manifest {
     if (first) (first.aliases ??= []).push(name);
     else entries.set(weight, [name, { type: type.typeName, shape, attributes }]);
   }
-  return { version: VERSION, weights: Object.fromEntries(entries.values()) };
+  return { [METADATA_KEY]: JSON.stringify({ version: VERSION, weights: Object.fromEntries(entries.values()) }) };
 }
 
-/** Checks the layout, and that every type is registered. */
-export function parseManifest(value: unknown): Manifest {
+function parseOrNull(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return null;
+  }
+}
+
+/** The manifest in a file's metadata, if there is one. Every type in it is registered. */
+export function manifestIn(metadata: Readonly<Record<string, string>>): Manifest | undefined {
+  if (metadata[METADATA_KEY] === undefined) return undefined;
+  const value = parseOrNull(metadata[METADATA_KEY]);
   const { version } = Object(value) as { version?: unknown };
   if (typeof version === "number" && version > VERSION) {
     throw new UsageError(`its quantized weights have format version ${version}. Upgrade Trencadis to read them`);
