@@ -94,7 +94,7 @@ export interface Addon {
   pool(window: Window, x: Handle, y: Handle, average: boolean): void;
   poolGradient(window: Window, x: Handle, dy: Handle, dx: Handle, average: boolean): void;
 
-  /** `sizes` is batch, queries, keys, heads, key heads, width. */
+  /** `sizes` is batch, queries, keys, heads, key heads, width, and the tokens that k and v have room for. */
   attention(sizes: number[], causal: boolean, precision: number, ...qKVY: Handle[]): void;
   attentionGradient(sizes: number[], causal: boolean, precision: number, ...qKVDyDqDkDv: Handle[]): void;
   normalize(x: Handle, weight: Handle, centered: boolean, eps: number, bias: Handle, y: Handle): void;

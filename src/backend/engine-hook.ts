@@ -65,6 +65,11 @@ export function isRecordingGradients(): boolean {
   return engine.state.gradientDepth > 0 && engine.state.kernelDepth === 0;
 }
 
+/** Whether the gradient that is being recorded will itself be differentiated. */
+export function isRecordingHigherOrder(): boolean {
+  return engine.state.gradientDepth > 1;
+}
+
 /** A tape that is being written. `dependents` has the ids that depend on its sources, as of `scanned` nodes. */
 interface Recording {
   mark: number;

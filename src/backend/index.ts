@@ -4,6 +4,7 @@ import "./kernel-precision.js";
 import "./backward.js";
 import "./fused/gradients.js";
 import "./stock-gradients.js";
+import "./stock-speedups.js";
 import { useEngine } from "./engines.js";
 
 export type { ElementType } from "./addon.js";
@@ -12,6 +13,7 @@ export { isRecordingGradients } from "./engine-hook.js";
 export { engineInfo, ENGINES, useEngine, type EngineChoice, type EngineInfo } from "./engines.js";
 export { BYTES_PER_VALUE, type Storage } from "./formats.js";
 export * as fused from "./fused/index.js";
+export { writeTokens } from "./fused/cache.js";
 export { adamUpdate, sumOfSquares } from "./fused/optimizer.js";
 export { takeFallbackTimes } from "./kernels/fallback.js";
 export { memoryStats, resetAccumulatedMemoryStats, resetPeakMemoryStats, type MemoryStats } from "./memory.js";

@@ -77,12 +77,54 @@ export function compiledParts(outer: tf.LayersModel): {
   };
 }
 
+interface Activation {
+  apply(x: tf.Tensor): tf.Tensor;
+  getClassName(): string;
+}
+
 /** The parts of a stock dense layer. Its kernel is shaped `[in, out]`. */
 export function denseParts(layer: tf.layers.Layer) {
   return layer as unknown as {
     kernel: tf.LayerVariable;
     bias: tf.LayerVariable | null;
-    activation: { apply(x: tf.Tensor): tf.Tensor };
+    activation: Activation;
+  };
+}
+
+export function conv2dParts(layer: tf.layers.Layer) {
+  return layer as unknown as ReturnType<typeof denseParts> & {
+    strides: [number, number];
+    dilationRate: [number, number];
+    padding: string;
+    dataFormat: string;
+  };
+}
+
+export function layerNormalizationParts(layer: tf.layers.Layer) {
+  return layer as unknown as {
+    axis: number[];
+    epsilon: number;
+    gamma: tf.LayerVariable | null;
+    beta: tf.LayerVariable | null;
+  };
+}
+
+/** The stock layer classes are not exported, but they are registered for loading models. */
+export function stockLayerPrototype(className: string): tf.layers.Layer {
+  return tf.serialization.SerializationMap.getMap().classNameMap[className][0].prototype;
+}
+
+export function adamParts(optimizer: tf.AdamOptimizer) {
+  return optimizer as unknown as {
+    learningRate: number;
+    beta1: number;
+    beta2: number;
+    epsilon: number;
+    accBeta1: tf.Variable;
+    accBeta2: tf.Variable;
+    accumulatedFirstMoment: OptimizerSlot[];
+    accumulatedSecondMoment: OptimizerSlot[];
+    incrementIterations(): void;
   };
 }
 

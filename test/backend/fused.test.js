@@ -1,9 +1,9 @@
 import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
-import { autocast, fused, storageOf } from "trencadis";
+import { autocast, fused, storageOf, toStorage } from "trencadis";
 import { expect, test } from "vitest";
-import { adamUpdate, sumOfSquares } from "../../src/backend/index.js";
-import { describeEngines, describePaths, expectSameAsTfjs, integers, normal } from "./helpers.js";
+import { adamUpdate, sumOfSquares, writeTokens } from "../../src/backend/index.js";
+import { describeEngines, describePaths, expectClose, expectSameAsTfjs, integers, normal } from "./helpers.js";
 
 const width = fc.constantFrom(1, 7, 16, 33, 130);
 const forAll = (...args) => fc.assert(fc.property(...args), { seed: 8, numRuns: 6 });
@@ -103,6 +103,19 @@ describePaths("fused kernels", () => {
 });
 
 describeEngines("fused ops", () => {
+  test("attention over a partly filled cache equals attention over its tokens", () => {
+    const [q, tokens] = [normal([2, 2, 4, 8]), toStorage(normal([2, 5, 2, 8], 2), "bfloat16")];
+    const cache = tf.variable(toStorage(tf.fill([2, 9, 2, 8], NaN), "bfloat16"));
+    tf.split(tokens, [3, 2], 1).forEach((part, i) => writeTokens(cache, part, 3 * i));
+    expect(storageOf(cache)).toBe("bfloat16");
+    expectClose(
+      fused.attention(q, cache, cache, { causal: true, length: 5 }),
+      fused.attention(q, tokens, tokens, { causal: true }),
+      0,
+    );
+    expect(() => writeTokens(cache, tokens, 5)).toThrow(/do not fit a cache of \[2,9,2,8\] at position 5/);
+  });
+
   test("cross-entropy is float32 under autocast, 0 without labels, and ignores masked classes", () => {
     const logits = tf.tensor([[0, -Infinity, 0]]);
     const loss = autocast({}, () => fused.crossEntropy(logits, tf.tensor([2], [1], "int32")));

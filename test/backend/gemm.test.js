@@ -80,6 +80,33 @@ describePaths(
       });
     });
 
+    test.each(STORAGES)("few rows times %s weights, where a NaN reaches only its own column", (storage) => {
+      for (const [m, n, k] of [
+        [1, 37, 577],
+        [3, 530, 70],
+        [2, 5, 3],
+      ]) {
+        const weights = () =>
+          tf.concat([
+            normal([n, k], 2),
+            tf.pad(tf.tensor([[NaN]]), [
+              [0, 0],
+              [k - 2, 1],
+            ]),
+            tf.fill([1, k], -448),
+          ]);
+        const fn = (a, b) =>
+          product(
+            { a, b },
+            { transposeB: true, precision: storage === "bfloat16" ? storage : "float32", output: "float32" },
+          );
+        expectSameAsTfjs(
+          (a, b) => tf.split(fn(a, b), [n + 1, 1], 1),
+          () => [tf.add(normal([m, k]), 1), toStorage(weights(), storage)],
+        );
+      }
+    });
+
     test("batches broadcast, forward and backward", () => {
       const batches = fc.constantFrom(
         [[], []],

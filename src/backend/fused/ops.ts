@@ -1,7 +1,7 @@
 /** Differentiable fused ops: one native kernel each, or their plain definition on other engines. */
 import * as tf from "@tensorflow/tfjs";
 import { UsageError } from "../../support/errors.js";
-import { runKernel } from "../engine-hook.js";
+import { isRecordingGradients, runKernel } from "../engine-hook.js";
 import { precisionPolicy, runInPrecision, runningPrecision } from "../kernel-precision.js";
 import { declareTraits } from "../kernel-traits.js";
 import { isNative } from "../storage.js";
@@ -10,6 +10,7 @@ import * as reference from "./reference.js";
 
 declareTraits(["Linear"], { roundsWhilePacking: true, rounds: ["x", "weight"] });
 declareTraits(["RmsNorm", "LayerNorm", "Rotary"], { rounds: ["x"] });
+declareTraits(["Attention"], { roundsWhilePacking: true });
 declareTraits(["Embedding"], { layout: true });
 declareTraits(["CrossEntropy"], { float32Result: true });
 
@@ -50,15 +51,30 @@ export function linear(x: tf.Tensor, weight: tf.Tensor, bias?: tf.Tensor): tf.Te
 
 /**
  * Scaled dot-product attention on `[batch, tokens, heads, width]`; `k` and `v` may have fewer heads.
- * Under `causal`, the last query sees the last key.
+ * Under `causal`, the last query sees the last key. With `length`, only that many of the keys count, as in a cache.
  */
-export function attention(q: tf.Tensor, k: tf.Tensor, v: tf.Tensor, { causal = false } = {}): tf.Tensor {
+export function attention(
+  q: tf.Tensor,
+  k: tf.Tensor,
+  v: tf.Tensor,
+  { causal = false, length }: { causal?: boolean; length?: number } = {},
+): tf.Tensor {
   const [batch, queries, heads, width] = q.shape;
   const [, keys, keyHeads] = k.shape;
   const fits = q.rank === 4 && hasShape(k, [batch, keys, keyHeads, width]) && hasShape(v, k.shape);
   const rule = "float32 q [B, T, H, D] and k, v [B, S, G, D], where G divides H and, if causal, S is at least T";
   const isConsistent = heads % keyHeads === 0 && keys >= (causal ? Math.max(queries, 1) : 1);
   expectShapes(fits && isConsistent && areFloat(q, k, v), "attention", rule, { q, k, v });
+  if (length !== undefined && length !== keys) {
+    if (!Number.isInteger(length) || length < (causal ? Math.max(queries, 1) : 1) || length > keys) {
+      throw new UsageError(
+        `attention's length is ${length}, but there are ${queries} queries and room for ${keys} keys.`,
+      );
+    }
+    if (isNative() && !isRecordingGradients()) return runKernel("Attention", { q, k, v }, { causal, length });
+    const filled = (x: tf.Tensor) => tf.slice(x, 0, [batch, length]);
+    return tf.tidy(() => attention(q, filled(k), filled(v), { causal }));
+  }
   return run("Attention", { q, k, v }, { causal }, (t) => reference.attention(t.q, t.k, t.v, causal));
 }
 

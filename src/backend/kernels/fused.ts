@@ -8,11 +8,14 @@ import { binary, unary } from "./elementwise.js";
 import { defineKernel, type Info, type Run } from "./kernel.js";
 
 const handles = (run: Run, ...tensors: Info[]) => tensors.map((tensor) => run.handle(tensor));
-const attentionSizes = (q: Info, k: Info) => [q.shape[0], q.shape[1], k.shape[1], q.shape[2], k.shape[2], q.shape[3]];
 
-defineKernel<{ causal: boolean }>("Attention", (run, { q, k, v }, { causal }) => {
+function attentionSizes({ shape: [batch, queries, heads, width] }: Info, k: Info, length = k.shape[1]): number[] {
+  return [batch, queries, length, heads, k.shape[2], width, k.shape[1]];
+}
+
+defineKernel<{ causal: boolean; length?: number }>("Attention", (run, { q, k, v }, { causal, length }) => {
   const y = run.allocate(q.shape);
-  run.addon.attention(attentionSizes(q, k), causal, run.precisionCode, ...handles(run, q, k, v, y));
+  run.addon.attention(attentionSizes(q, k, length), causal, run.precisionCode, ...handles(run, q, k, v, y));
   return y;
 });
 
@@ -83,9 +86,7 @@ defineKernel<{ ignoreIndex: number }>("CrossEntropyGrad", (run, { logits, labels
 });
 
 defineKernel<AdamFactors>("AdamUpdate", (run, { parameter, firstMoment, secondMoment, gradient }, f) => {
-  // Tensors are immutable to everyone else, so data that another one shares is copied first.
-  const writable = (x: Info) => (run.backend.refCount(x.dataId) > 1 ? run.copied(x) : run.share(x));
-  const updated = [parameter, firstMoment, secondMoment].map(writable);
+  const updated = [parameter, firstMoment, secondMoment].map((x) => run.writable(x));
   const factors = [f.gradientScale, f.beta1, f.beta2, f.keep, f.stepSize, f.rootScale, f.eps];
   run.addon.adam(...handles(run, ...updated, gradient), ...factors);
   return updated;

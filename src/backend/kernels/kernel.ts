@@ -55,6 +55,11 @@ export class Run {
     return y;
   }
 
+  /** Tensors are immutable to everyone else, so data that another one shares is copied before it is changed. */
+  writable(x: Info): Info {
+    return this.backend.refCount(x.dataId) > 1 ? this.copied(x) : this.share(x);
+  }
+
   converted(x: Info, type: ElementType): Info {
     return elementTypeOf(x) === type ? this.share(x) : this.copied(x, type);
   }

@@ -199,3 +199,9 @@ defineKernel<tf.UnsortedSegmentSumAttrs>("UnsortedSegmentSum", (run, { x, segmen
   if (x.dtype !== "float32" || segmentIds.shape.length !== 1) return undefined;
   return scatterAdd(run, x, segmentIds, x.shape.with(0, numSegments), 0);
 });
+
+defineKernel<{ position: number }>("WriteTokens", (run, { cache, values }, { position }) => {
+  const updated = run.writable(cache);
+  copy(run, values.shape, regionOf(run.converted(values, elementTypeOf(cache))), regionOf(updated, [0, position]));
+  return updated;
+});

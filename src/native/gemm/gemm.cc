@@ -13,6 +13,7 @@ constexpr size_t kMaxSharedWords = size_t{8} << 20;
 constexpr size_t kParallelWork = size_t{1} << 18;
 // A small result with a long sum has too few blocks to share out, so its sum is cut into parts.
 constexpr size_t kSmallResult = 192 * 192, kPartDepth = 2048, kMaxParts = 16;
+constexpr size_t kFewRows = 3;
 
 // Equal blocks that cover an axis.
 struct Blocks {
@@ -165,10 +166,45 @@ void MultiplyInParts(const GemmProblem& problem, size_t partCount) {
   });
 }
 
+bool SuitsFewRows(const GemmProblem& problem) {
+  const Matrix &a = problem.a, &b = problem.b;
+  return problem.m <= kFewRows && a.along == Along::kSum && !a.patches && b.along == Along::kSum &&
+         b.view.type <= Type::kE5M2 && !NeedsRounding(b);
+}
+
+// Decoding a token: each weight is read once from where it lies, at the speed of memory.
+void MultiplyFewRows(const GemmProblem& problem) {
+  constexpr size_t kLines = 16;
+  const Matrix &a = problem.a, &b = problem.b;
+  const size_t k = problem.k, stride = RoundUp(k, 16);
+  Scratch<float> rows(problem.m * stride);
+  for (size_t row = 0; row < problem.m; row++) {
+    float* x = rows + row * stride;
+    Ops().widen(a.view.At(a.start + row * a.lineStride), a.view.type, x, k);
+    if (NeedsRounding(a)) Ops().roundToHalf(x, a.precision, x, k);
+  }
+  // Each thread gets long runs of memory, which the prefetchers need.
+  const size_t tasks = problem.n * k < 2 * kTaskElements ? 1 : 2 * AvailableThreads();
+  const Blocks shares(problem.n, CeilDiv(problem.n, tasks), kLines);
+  ParallelFor(shares.count, [&](size_t task) {
+    const Span share = shares[task];
+    Scratch<float> sums(problem.m * share.count);
+    for (size_t line = 0; line < share.count; line += kLines) {
+      const char* lines = b.view.At(b.start + (share.start + line) * b.lineStride);
+      for (size_t row = 0; row < problem.m; row++) {
+        Ops().dotLines(rows + row * stride, k, lines, b.view.type, b.lineStride, std::min(kLines, share.count - line),
+                       sums + row * share.count + line);
+      }
+    }
+    for (size_t row = 0; row < problem.m; row++) FinishRow(problem, row, share, sums + row * share.count);
+  });
+}
+
 }  // namespace
 
 void Gemm(const GemmProblem& problem) {
   if (problem.m == 0 || problem.n == 0) return;
+  if (problem.k > 0 && SuitsFewRows(problem)) return MultiplyFewRows(problem);
   const size_t partCount = std::min(problem.k / kPartDepth, kMaxParts) & ~size_t{1};
   if (problem.k == 0 || (partCount > 1 && problem.m * problem.n <= kSmallResult))
     return MultiplyInParts(problem, partCount);

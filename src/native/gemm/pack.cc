@@ -8,11 +8,6 @@ constexpr size_t kGroup = 16;
 
 size_t ValuesPerWord(const Multiplier& multiplier) { return multiplier.type == Type::kBfloat16 ? 2 : 1; }
 
-bool NeedsRounding(const Matrix& matrix) {
-  const Type type = matrix.view.type;
-  return matrix.precision != Type::kFloat32 && matrix.precision != type && !IsFp8(type);
-}
-
 bool FitsBfloat16(const Matrix& matrix) {
   const Type type = NeedsRounding(matrix) ? matrix.precision : matrix.view.type;
   return type == Type::kBfloat16 || IsFp8(type);
@@ -115,6 +110,11 @@ bool IsWholeWords(const Multiplier& multiplier, const Matrix& matrix, size_t dep
 size_t SkewedStride(size_t words) { return (CeilDiv(words, kGroup) | 1) * kGroup; }
 
 }  // namespace
+
+bool NeedsRounding(const Matrix& matrix) {
+  const Type type = matrix.view.type;
+  return matrix.precision != Type::kFloat32 && matrix.precision != type && !IsFp8(type);
+}
 
 const Multiplier& ChooseMultiplier(const Matrix& a, const Matrix& b) {
   return activePath->bfloat16 && FitsBfloat16(a) && FitsBfloat16(b) ? *activePath->bfloat16 : *activePath->float32;

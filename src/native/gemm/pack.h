@@ -23,6 +23,8 @@ struct Span {
   size_t start, count;
 };
 
+bool NeedsRounding(const Matrix& matrix);
+
 // bfloat16 instructions if the path has them and they lose nothing of either operand.
 const Multiplier& ChooseMultiplier(const Matrix& a, const Matrix& b);
 

@@ -78,6 +78,7 @@ INLINE void Store(void* to, Shorts v, Tail part) { _mm256_mask_storeu_epi16(to, 
 INLINE Bits Extend(Shorts v) { return (Bits)_mm512_cvtepu16_epi32((__m256i)v); }
 INLINE Bits Extend(Bytes v) { return (Bits)_mm512_cvtepu8_epi32((__m128i)v); }
 INLINE Shorts ExtendToShorts(Bytes v) { return (Shorts)_mm256_cvtepu8_epi16((__m128i)v); }
+INLINE Shorts SignExtendToShorts(Bytes v) { return (Shorts)_mm256_cvtepi8_epi16((__m128i)v); }
 INLINE Shorts ToShorts(Bits v) { return (Shorts)_mm512_cvtepi32_epi16((__m512i)v); }
 INLINE Bytes ToBytes(Bits v) { return (Bytes)_mm512_cvtepi32_epi8((__m512i)v); }
 INLINE Floats Sqrt(Floats v) { return _mm512_sqrt_ps(v); }
@@ -90,6 +91,7 @@ INLINE void Store(void* to, Floats v, Tail part) { _mm256_maskstore_ps(static_ca
 INLINE Bits Extend(Shorts v) { return (Bits)_mm256_cvtepu16_epi32((__m128i)v); }
 INLINE Bits Extend(Bytes v) { return (Bits)_mm256_cvtepu8_epi32(_mm_cvtsi64_si128((long long)v)); }
 INLINE Shorts ExtendToShorts(Bytes v) { return (Shorts)_mm_cvtepu8_epi16(_mm_cvtsi64_si128((long long)v)); }
+INLINE Shorts SignExtendToShorts(Bytes v) { return (Shorts)_mm_cvtepi8_epi16(_mm_cvtsi64_si128((long long)v)); }
 INLINE Shorts ToShorts(Bits v) {
   return (Shorts)_mm_packus_epi32(_mm256_castsi256_si128((__m256i)v), _mm256_extracti128_si256((__m256i)v, 1));
 }
@@ -100,6 +102,7 @@ INLINE Floats Load(const void* from, Tail part) { return LoadAs<Floats>(from, pa
 INLINE Bits Extend(Shorts v) { return __builtin_convertvector(v, Bits); }
 INLINE Bits Extend(Bytes v) { return __builtin_convertvector(v, Bits); }
 INLINE Shorts ExtendToShorts(Bytes v) { return __builtin_convertvector(v, Shorts); }
+INLINE Shorts SignExtendToShorts(Bytes v) { return (ExtendToShorts(v) ^ 0x80) - 0x80; }
 INLINE Shorts ToShorts(Bits v) { return __builtin_convertvector(v, Shorts); }
 INLINE Bytes ToBytes(Bits v) { return __builtin_convertvector(v, Bytes); }
 INLINE Floats Sqrt(Floats v) {

@@ -73,6 +73,8 @@ struct VectorOps {
   void (*routeToMax)(const float* x, const float* max, float* dy, float* dx, size_t n);
   float (*reduce)(Reduce op, const float* x, size_t n);
   float (*dot)(const float* a, const float* b, size_t n);
+  // y[i] = x · line i, for lines of float32, 16-bit or FP8 values.
+  void (*dotLines)(const float* x, size_t n, const void* lines, Type type, size_t stride, size_t count, float* y);
 
   // y = softmax(x * scale), for a positive scale. Returns the log of the sum of exponentials.
   float (*softmax)(const float* x, float scale, float* y, size_t n);

@@ -1,3 +1,4 @@
+#include "isa/dots.h"
 #include "isa/elementwise.h"
 #include "isa/formats.h"
 #include "isa/layers.h"
@@ -25,6 +26,7 @@ constexpr VectorOps MakeTable() {
   ops.routeToMax = RouteToMax;
   ops.reduce = ApplyReduce;
   ops.dot = Dot;
+  ops.dotLines = DotLines;
   ops.softmax = Softmax;
   ops.softmaxGradient = SoftmaxGradient;
   ops.normalize = Normalize;

@@ -10,13 +10,17 @@ namespace {
 
 struct Problem {
   size_t batch, queries, keys, heads, keyHeads, width;
+  // The tokens that k and v have room for, of which the first `keys` count.
+  size_t capacity;
   bool isCausal;
   Type precision;
   View q, k, v;
 
   explicit Problem(Call& call) {
-    const std::vector<size_t> sizes = call.Sizes(6);
+    const std::vector<size_t> sizes = call.Sizes(7);
     batch = sizes[0], queries = sizes[1], keys = sizes[2], heads = sizes[3], keyHeads = sizes[4], width = sizes[5];
+    capacity = sizes[6];
+    Require(keys <= capacity, "there are fewer keys than their count");
     isCausal = call.Flag(), precision = ReadPrecision(call);
     Require(keyHeads > 0 && heads > 0 && heads % keyHeads == 0, "the key heads must divide the query heads");
     Require(width > 0 && keys > 0 && (!isCausal || keys >= queries), "every query needs a key");
@@ -24,7 +28,7 @@ struct Problem {
   }
 
   View ReadQueries(Call& call) const { return call.Buffer().Sized({batch, queries, heads, width}); }
-  View ReadKeys(Call& call) const { return call.Buffer().Sized({batch, keys, keyHeads, width}); }
+  View ReadKeys(Call& call) const { return call.Buffer().Sized({batch, capacity, keyHeads, width}); }
   size_t Visible(size_t query) const { return isCausal ? query + 1 + keys - queries : keys; }
 };
 
@@ -48,7 +52,7 @@ class Group {
   size_t KeysByWidthCapacity() const {
     return std::max(RightCapacity(multiplier, p.keys, p.width), RightCapacity(multiplier, p.width, p.keys));
   }
-  size_t KeyStart() const { return (sequence_ * p.keys * p.keyHeads + keyHead_) * p.width; }
+  size_t KeyStart() const { return (sequence_ * p.capacity * p.keyHeads + keyHead_) * p.width; }
 
   // Packs k or v for products that sum along its width, or with Along::kResult, along its tokens.
   RightBlock PackKeys(const View& view, Along along, Word* to) const {
@@ -186,6 +190,7 @@ class KeyGradient {
 void AttentionGradient(Call& call) {
   const Problem p(call);
   const View dy = p.ReadQueries(call), dq = p.ReadQueries(call), dk = p.ReadKeys(call), dv = p.ReadKeys(call);
+  Require(p.keys == p.capacity, "a partly filled cache has no gradient");
   ParallelFor(p.batch * p.keyHeads, [&](size_t index) {
     const Group group(p, index);
     const size_t capacity = group.KeysByWidthCapacity(), bandSize = group.bandRows * group.keyStride;
