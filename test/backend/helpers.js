@@ -12,6 +12,19 @@ const usable = addon.paths().flatMap(([name, obstacle]) => (obstacle ? [] : [nam
 export const PATHS = usable.filter((name) => !usable.includes(name.replace(/-model$/, "")) || !name.endsWith("-model"));
 export const PATHS_AND_MODELS = usable;
 
+function hasTfjsNode() {
+  try {
+    return onEngine("tfjs-node", () => true);
+  } catch (error) {
+    // CI builds the binding, so there its absence must not pass for success.
+    if (process.env.TRENCADIS_TEST_TFJS_NODE) throw error;
+    return false;
+  }
+}
+
+/** tfjs-node is among them where its binding is installed. */
+export const ENGINES = ["native", "tfjs", ...(hasTfjsNode() ? ["tfjs-node"] : [])];
+
 export function describePaths(title, body, paths = PATHS) {
   describe.each(paths)(`${title} on %s`, (path) => {
     beforeAll(() => expect(addon.selectPath(path)).toBe(true));
