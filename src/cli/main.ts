@@ -8,10 +8,13 @@ import { addEval } from "./commands/eval.js";
 import { addExport } from "./commands/export.js";
 import { addGenerate } from "./commands/generate.js";
 import { addFit } from "./commands/fit.js";
+import { addMeasure } from "./commands/measure.js";
 import { addPlan } from "./commands/plan.js";
 import { addPredict } from "./commands/predict.js";
+import { addTune } from "./commands/tune.js";
+import { addUnify } from "./commands/unify.js";
 
-const COMMANDS = [addFit, addEvaluations, addPredict, addExport, addGenerate, addEval, addCompare, addPlan, addDoctor];
+const COMMANDS = [addFit, addEvaluations, addPredict, addExport, addGenerate, addEval, addMeasure, addUnify, addTune, addCompare, addPlan, addDoctor];
 const USAGE_EXIT_CODE = 2;
 
 /** `--max-steps` is `--max_steps`. */

@@ -3,12 +3,14 @@ import { Option, type Command } from "commander";
 import { CausalLM, type LoadOptions } from "../models/index.js";
 import { Linear } from "../nn/index.js";
 import { autocast, gaudiProfile, PRECISIONS, precisionSchema, type Precision } from "../precision/index.js";
-import { Float8WeightOnlyConfig, quantize } from "../quantization/index.js";
+import { requireSomeMeasurements } from "../quantization/inc/scale-plan.js";
+import { convert, Float8WeightOnlyConfig, FP8Config, quantize } from "../quantization/index.js";
 import { UsageError } from "../support/errors.js";
 import { suggest } from "../support/options.js";
 import { printReport, type Report } from "./output.js";
+import { addSplitFlags, onRanks, splitFor, type SplitFlags } from "./split-flags.js";
 
-export interface ModelFlags {
+export interface ModelFlags extends SplitFlags {
   precision?: Precision;
   quant?: string;
   device?: "gaudi2" | "gaudi3";
@@ -54,6 +56,12 @@ export function addModelCommand<Flags extends ModelFlags>(
     .action((folder: string, flags: Flags) => printReport(flags.json, () => action(folder, flags)));
 }
 
+/** The same, for a command that can split the model over ranks. */
+export const addSplitModelCommand: typeof addModelCommand = (program, name, summary, action) => {
+  const onEachRank: typeof action = (folder, flags) => onRanks(flags, () => action(folder, flags));
+  return addSplitFlags(addModelCommand(program, name, summary, onEachRank));
+};
+
 /** For commands in which the device matters only to a lower precision. */
 export function checkDevice({ device, precision = "32-true", quant }: ModelFlags): void {
   if (!device || quant || precision !== "32-true") return;
@@ -65,11 +73,35 @@ function fp8Weights({ device }: ModelFlags): LoadOptions["convert"] {
   return (path, layer) => (layer instanceof Linear && path !== "lm_head" ? quantize(layer, config) : layer);
 }
 
+/** The precision around the quantized modules, which a config's hp_dtype decides. */
+export function precisionFor(config: FP8Config, { precision }: ModelFlags): Precision {
+  const implied = PRECISIONS.find((name) => STORAGES[name] === config.storage) as Precision;
+  if (precision === undefined || precision === "fp8" || precision === implied) return implied;
+  throw new UsageError(
+    `--precision is ${precision}, but hp_dtype is ${config.settings.hp_dtype} in ${config.source}. Remove the flag, or change the key.`,
+  );
+}
+
+async function loadWithConfig(folder: string, flags: ModelFlags, config: FP8Config): Promise<LoadedModel> {
+  if (config.measure) {
+    throw new UsageError(`${config.source} has the mode ${config.settings.mode}. Use it with "trencadis measure", or set the mode to QUANTIZE.`);
+  }
+  if (config.quantize) requireSomeMeasurements(config);
+  const loaded = await loadModel(folder, { ...flags, quant: undefined, precision: precisionFor(config, flags) });
+  try {
+    if (config.quantize) convert(loaded.model, config, { device: flags.device });
+    return loaded;
+  } catch (error) {
+    loaded.model.dispose();
+    throw error;
+  }
+}
+
 export async function loadModel(folder: string, flags: ModelFlags): Promise<LoadedModel> {
   const { precision, device } = flags;
-  if (flags.quant) throw new UsageError("--quant is not wired yet.");
+  if (flags.quant) return loadWithConfig(folder, flags, FP8Config.fromJsonFile(flags.quant));
   const dtype = precision ? STORAGES[precision] : "auto";
-  const model = await CausalLM.fromPretrained(folder, { dtype, convert: precision === "fp8" ? fp8Weights(flags) : undefined });
+  const model = await CausalLM.fromPretrained(folder, { dtype, tensorParallel: splitFor(flags), convert: precision === "fp8" ? fp8Weights(flags) : undefined });
   const isLowered = dtype === "bfloat16" || dtype === "float16";
   return { model, run: (action) => (isLowered ? autocast({ dtype, device }, action) : action()) };
 }

@@ -38,3 +38,20 @@ export function readTokens({ text, encoding, max_tokens: limit = Infinity }: Tex
   if (ids.length < 2) throw new UsageError(`${text} is too short: at least two tokens are needed. Use a longer text.`);
   return ids;
 }
+
+const LOG_INTERVAL_MS = 30_000;
+
+/** One line that rewrites itself on a terminal, and a line now and then in a log. */
+export function progressReporter(): (scored: number, total: number) => void {
+  const started = Date.now();
+  let logged = started;
+  return (scored, total) => {
+    const seconds = Math.ceil((((Date.now() - started) / scored) * (total - scored)) / 1000);
+    const line = `Scored ${scored} of ${total} tokens; ${seconds} s to go. --max_tokens reads fewer.`;
+    if (process.stderr.isTTY) process.stderr.write(`\r\x1b[K${scored < total ? line : ""}`);
+    else if (Date.now() - logged > LOG_INTERVAL_MS) {
+      logged = Date.now();
+      console.error(line);
+    }
+  };
+}

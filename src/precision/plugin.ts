@@ -9,11 +9,13 @@ import { parseOptions } from "../support/options.js";
 import type { State, Stateful } from "../support/state.js";
 import { enterAutocast } from "./autocast.js";
 import { CPU_PROFILE, gaudiProfile, type DeviceProfile } from "./devices.js";
+import { type GatherFromRanks, reduceAmaxes } from "./fp8/amax-reduction.js";
 import { conversionOptions, convertLayers, describeConversion, type ConversionReport } from "./fp8/conversion.js";
 import { fp8StateOf } from "./fp8/layer-state.js";
 import { disableFp8, namedFp8Layers, type LinearLayer, type Model } from "./fp8/layers.js";
 import { recipeSchema, type Fp8Recipe } from "./fp8/recipe.js";
-import { enterRegion, PendingUpdates } from "./fp8/region.js";
+import { DEFAULT_RECIPE, enterRegion, PendingUpdates } from "./fp8/region.js";
+import { inferenceHook, inferenceOptions, type Inference } from "./inference.js";
 import { lossScaleOptions, LossScaler } from "./loss-scaler.js";
 import { chooseOpLists, opListOptions, targetsOf } from "./op-lists.js";
 
@@ -37,7 +39,8 @@ const fp8Options = {
   recipe: recipeSchema.optional().describe("How FP8 scales are chosen. The default is DelayedScaling."),
   ...conversionOptions,
 };
-const convertModulesOptions = z.strictObject(fp8Options);
+const convertModulesOptions = z.strictObject({ inference: z.literal(false).optional(), ...fp8Options });
+type ConvertModulesOptions = z.input<typeof convertModulesOptions> | z.input<typeof inferenceOptions>;
 
 const STATE_VERSION = 1;
 
@@ -53,12 +56,16 @@ export class PrecisionPlugin implements Stateful {
   readonly precision: Precision;
   /** Which layers run in FP8, and why the others do not. */
   conversion?: ConversionReport;
+  /** @internal Set on several ranks, which must agree on FP8 scales and on the loss scale. */
+  gatherFromRanks?: GatherFromRanks;
   protected device: DeviceProfile = CPU_PROFILE;
   private readonly options: z.output<typeof PrecisionPlugin.options>;
   private readonly lossScaler?: LossScaler;
   private readonly pending = new PendingUpdates();
   private recipe?: Fp8Recipe;
   private model?: Model;
+  private inference?: Inference;
+  private runDevice?: string;
   private changedLayers: LinearLayer[] = [];
   private skippedLayers = new WeakMap<object, string>();
 
@@ -95,9 +102,20 @@ export class PrecisionPlugin implements Stateful {
     return this.lossScaler?.skippedSteps ?? 0;
   }
 
-  /** Makes the model's linear and dense layers run in FP8, in place, and returns it. See `conversion` for a report. */
-  convertModules<M extends Model>(model: M, options?: z.input<typeof convertModulesOptions>): M {
+  /**
+   * Makes the model's linear and dense layers run in FP8, in place, and returns it. See `conversion` for a report.
+   * With `inference`, it measures or quantizes the model instead, as `quant` says.
+   */
+  convertModules<M extends Model>(model: M, options?: ConvertModulesOptions): M {
     this.require("fp8", "convertModules");
+    if (options?.inference) {
+      const given = parseOptions("convertModules", inferenceOptions, options);
+      this.restoreModules();
+      this.inference = inferenceHook.convert?.(model, { device: this.runDevice, ...given });
+      return model;
+    }
+    if (options && "quant" in options) throw new UsageError("convertModules: quant needs inference: true.");
+    this.inference = undefined;
     const { recipe, ...choices } = parseOptions("convertModules", convertModulesOptions, options);
     this.recipe = recipe ?? this.recipe;
     this.restoreModules();
@@ -123,9 +141,16 @@ export class PrecisionPlugin implements Stateful {
   setup(model: Module, device: DeviceProfile): string[] {
     this.model = model;
     this.device = device;
+    this.runDevice = device.name;
     // A bad list is reported now rather than in the first step.
     Object.values(chooseOpLists(device, this.options)).forEach(targetsOf);
+    if (this.inference) return [this.inference.setup(device)];
     return this.precision === "fp8" ? [describeConversion(this.convert(model))] : [];
+  }
+
+  /** Called after each run that did not fail. This is when measurements are saved. */
+  async finishRun(): Promise<void> {
+    await this.inference?.finish();
   }
 
   forward<Result>(step: () => Result): Result {
@@ -154,9 +179,12 @@ export class PrecisionPlugin implements Stateful {
 
   /** Ends an optimizer step's micro-batches: updates the scales, and says whether the gradients are fit to apply. */
   shouldStep(grads: tf.Tensor[]): boolean {
-    this.pending.flush();
+    const { gatherFromRanks: gather, pending, device, recipe = DEFAULT_RECIPE } = this;
+    if (gather) reduceAmaxes(this.fp8Layers(), { pending, recipe, device }, gather);
+    pending.flush();
     if (!this.lossScaler) return true;
-    const isFinite = Number.isFinite(sumOfSquares(grads));
+    const isFiniteHere = Number.isFinite(sumOfSquares(grads));
+    const isFinite = gather ? gather(isFiniteHere).every(Boolean) : isFiniteHere;
     this.lossScaler.update(isFinite);
     return isFinite;
   }

@@ -12,3 +12,4 @@ export { registerQuantizedTensor } from "./tensors/registry.js";
 export { conformanceSuite, type ConformanceCheck } from "./tensors/conformance.js";
 export { loadQuantized, saveQuantized } from "./tensors/files.js";
 export { addLora, mergeLora, type LoraOptions } from "./lora/adapters.js";
+export * from "./inc/index.js";

@@ -1,5 +1,7 @@
+import * as tf from "@tensorflow/tfjs";
 import { UsageError } from "../support/errors.js";
 import type { Callback } from "./callback.js";
+import { isStateful } from "./checkpoints/capture.js";
 import { BatchReader, type DataSource } from "./data-source.js";
 import type { EventDetails, EventName, Stage } from "./events.js";
 import { FallbackWatch } from "./fallback-watch.js";
@@ -50,8 +52,10 @@ export class Run {
       const result = await loop(this);
       this.flushMetrics();
       this.fallbacks.warn();
+      await trainer.precisionPlugin.finishRun();
       return result;
     } catch (error) {
+      trainer.strategy.announceError?.(error);
       await this.emit("exception", { error });
       throw error;
     } finally {
@@ -86,6 +90,12 @@ export class Run {
     return (this.trainer.interrupted ||= this.trainer.strategy.agreeToStop(this.interruption.requested));
   }
 
+  /** The number of this rank's batch of a turn, counting those of all ranks. It keys the batch's random numbers. */
+  positionOf(turn: number): number {
+    const { rank, size } = this.trainer.strategy.dataGroup;
+    return turn * size + rank;
+  }
+
   source(split: Split): DataSource | undefined {
     const { datamodule } = this.request;
     return datamodule ? datamodule[SPLITS[split].loader]() : this.request[split];
@@ -94,7 +104,32 @@ export class Run {
   reader(split: Split, source = this.source(split)): BatchReader {
     const { noun, limit, loader } = SPLITS[split];
     if (!source) throw new UsageError(`The data module has no ${noun} data: its ${loader}() gives nothing.`);
-    return new BatchReader(source, noun, limit, this.trainer.settings[limit]);
+    const { strategy, settings } = this.trainer;
+    this.#shareState(source);
+    const sharing = { strategy, isDealt: settings.useDistributedSampler };
+    return new BatchReader(source, noun, limit, settings[limit], sharing);
+  }
+
+  /** Ranks that read the same data must shuffle it alike, seeded or not. */
+  #shareState(data: unknown): void {
+    const { strategy, settings } = this.trainer;
+    if (strategy.worldSize === 1 || !isStateful(data)) return;
+    const own = data.stateDict();
+    const states = strategy.allGather("sharing the data's state", own, settings.useDistributedSampler ? "world" : "tensor");
+    if (states[0] !== own) data.loadStateDict(states[0]);
+    tf.dispose(states.filter((state) => state !== own) as tf.TensorContainer);
+  }
+
+  async #meetRanks(): Promise<string | undefined> {
+    const { trainer, stage } = this;
+    const { strategy, settings, precisionPlugin } = trainer;
+    const description = await strategy.launch?.();
+    const isAlone = strategy.worldSize === 1;
+    precisionPlugin.gatherFromRanks = isAlone ? undefined : (value) => strategy.allGather("agreeing on scales", value);
+    [this.seed] = strategy.allGather(`the start of ${stage}`, this.seed);
+    const writesFiles = settings.logger !== false || (stage === "fit" && settings.enableCheckpointing);
+    if (!isAlone && strategy.allGather("deciding on a folder", writesFiles)[0]) trainer.shareLogDir();
+    return description;
   }
 
   openLoggers(resumedAtStep?: number): void {
@@ -122,11 +157,16 @@ export class Run {
     warnOfUnknownHooks([module, ...trainer.callbacks], trainer.eventNames().map(String));
     module.attachTrainer(trainer);
     accelerator.setup();
+    const ranks = await this.#meetRanks();
     await module.setup?.(stage);
     await this.request.datamodule?.setup(stage, { tokenizer: module.tokenizer });
+    this.#shareState(this.request.datamodule);
     this.notify(`Trencadis: ${precisionPlugin.precision} on ${accelerator.describe()}`);
+    if (ranks) this.notify(`Strategy: ${ranks}`);
     trainer.strategy.setupModule?.(module);
     for (const notice of precisionPlugin.setup(module, accelerator.profile)) this.notify(notice);
+    const { activationCheckpointing } = trainer.settings;
+    if (activationCheckpointing && stage === "fit") module.checkpointActivations(activationCheckpointing);
     trainer.profiler?.start();
     await this.emit("setup", { stage });
   }

@@ -1,26 +1,9 @@
 import type { Command } from "commander";
 import { perplexity, perplexityOptions } from "../../models/perplexity.js";
-import { addModelCommand, checkDevice, loadModel, type ModelFlags } from "../model-command.js";
+import { addSplitModelCommand, checkDevice, loadModel, type ModelFlags } from "../model-command.js";
 import { formatRows, type Report } from "../output.js";
 import { optionsFromFlags } from "../schema-flags.js";
-import { addTextFlags, readTokens, type TextFlags } from "../text-flags.js";
-
-const LOG_INTERVAL_MS = 30_000;
-
-/** One line that rewrites itself on a terminal, and a line now and then in a log. */
-function progressReporter(): (scored: number, total: number) => void {
-  const started = Date.now();
-  let logged = started;
-  return (scored, total) => {
-    const seconds = Math.ceil((((Date.now() - started) / scored) * (total - scored)) / 1000);
-    const line = `Scored ${scored} of ${total} tokens; ${seconds} s to go. --max_tokens reads fewer.`;
-    if (process.stderr.isTTY) process.stderr.write(`\r\x1b[K${scored < total ? line : ""}`);
-    else if (Date.now() - logged > LOG_INTERVAL_MS) {
-      logged = Date.now();
-      console.error(line);
-    }
-  };
-}
+import { addTextFlags, progressReporter, readTokens, type TextFlags } from "../text-flags.js";
 
 async function evaluate(folder: string, flags: ModelFlags & TextFlags): Promise<Report> {
   checkDevice(flags);
@@ -36,5 +19,5 @@ async function evaluate(folder: string, flags: ModelFlags & TextFlags): Promise<
 }
 
 export function addEval(program: Command): void {
-  addTextFlags(addModelCommand(program, "eval", "Measure a pretrained model's perplexity on a text", evaluate));
+  addTextFlags(addSplitModelCommand(program, "eval", "Measure a pretrained model's perplexity on a text", evaluate));
 }

@@ -1,0 +1,98 @@
+/** Gives modules their FP8 form, once their scales are known. */
+import * as tf from "@tensorflow/tfjs";
+import { withoutGradients } from "../../backend/engine-hook.js";
+import { Linear, Module } from "../../nn/index.js";
+import { disableFp8, isFp8Layer } from "../../precision/fp8/layers.js";
+import { Float8Tensor, type Float8Activations } from "../tensors/float8-tensor.js";
+import { obstacleOf, setQuantizedWeight, type LinearLayer } from "../tensors/layers.js";
+import { buildQuantized } from "../tensors/quantized-tensor.js";
+import type { FP8Config } from "./config.js";
+import { methodOf } from "./module-scales.js";
+import { amaxOf, throughFp8, type Numerics, type Scale } from "./numerics.js";
+import { KINDS } from "./patched-modules.js";
+import type { ScaleRule } from "./scale-methods.js";
+import { scaleFor } from "./scales.js";
+import type { ModuleScales } from "./stats-files.js";
+import { replaceForward, runPatched, weightOf, type Points, type Target } from "./targets.js";
+
+/** A linear or dense layer's weight at one byte a value, along with how its input is cast. */
+export function float8Weight(target: Target, scales: ModuleScales, numerics: Numerics, dynamic?: ScaleRule): Float8Tensor {
+  const activations: Float8Activations = dynamic
+    ? {
+        scaling: "dynamic",
+        granularity: dynamic.granularity === "PCS" ? "row" : "tensor",
+        backoff: dynamic.backoff,
+        powerOfTwo: dynamic.rounding_method === "POW2",
+      }
+    : { scaling: "static", scale: scales.inputs[0] as number };
+  const weight = weightOf(target) as tf.Variable;
+  const options = { storage: numerics.fp8, max: numerics.max, scale: scales.weight, activations };
+  return buildQuantized(() => Float8Tensor.from(target.part instanceof Module ? weight : tf.transpose(weight), options));
+}
+
+export function takesFloat8Weight({ part, patch }: Target): boolean {
+  const isLinear = part instanceof Module ? part instanceof Linear : part.getClassName() === "Dense";
+  return isLinear && patch.kind === "linear" && !patch.forward && !patch.weight === part instanceof Module && !obstacleOf(part as LinearLayer);
+}
+
+/** Scales from this batch. Per-channel ones follow the rows of a left operand and the columns of a right one. */
+function roundDynamically(x: tf.Tensor, isRight: boolean, rule: ScaleRule, numerics: Numerics): tf.Tensor {
+  if (rule.granularity === "PTS") return throughFp8(x, scaleFor(amaxOf(x)[0], rule, numerics), numerics);
+  if (isRight && x.rank > 1) {
+    const swap = [...x.shape.keys()].with(-1, x.rank - 2).with(-2, x.rank - 1);
+    return tf.transpose(roundDynamically(tf.transpose(x, swap), false, rule, numerics), swap);
+  }
+  const rows = tf.reshape(x, [-1, x.shape[x.rank - 1]]);
+  const scales = amaxOf(rows, 0).map((amax) => scaleFor(amax, rule, numerics));
+  return tf.reshape(throughFp8(rows, scales, numerics), x.shape);
+}
+
+function pointsOf({ patch }: Target, { inputs, outputs }: ModuleScales, numerics: Numerics, dynamic?: ScaleRule): Points {
+  const round = (x: tf.Tensor, scale?: Scale) => (scale === undefined ? x : throughFp8(x, scale, numerics));
+  return {
+    input: (index, x) => (dynamic ? roundDynamically(x, index === 1, dynamic, numerics) : round(x, inputs[index])),
+    output: (index, y) => (KINDS[patch.kind].outputs > 0 ? round(y, outputs[index]) : y),
+    quantized: { numerics, inputScales: inputs as number[] },
+  };
+}
+
+function whileHolding(variable: tf.Variable, value: tf.Tensor, work: () => tf.Tensor): tf.Tensor {
+  const kept = withoutGradients(() => tf.clone(variable));
+  variable.assign(value);
+  try {
+    return work();
+  } finally {
+    variable.assign(kept);
+  }
+}
+
+/** `holders` counts the fields that hold each variable. A weight is freed when its last holder has an FP8 one. */
+export function quantizeTarget(
+  target: Target,
+  scales: ModuleScales,
+  { config, numerics, holders }: { config: FP8Config; numerics: Numerics; holders: Map<tf.Variable, number> },
+): void {
+  const { fake_quant, use_qdq, dynamic_quantization } = config.settings;
+  const dynamic = dynamic_quantization ? methodOf(config, target).activation : undefined;
+  const weight = weightOf(target);
+  const others = weight ? (holders.get(weight) ?? 1) - 1 : 0;
+  if (isFp8Layer(target.part)) disableFp8(target.part as Linear);
+  if (weight && !fake_quant && takesFloat8Weight(target)) {
+    const quantized = float8Weight(target, scales, numerics, dynamic);
+    if (use_qdq) quantized.kernelPreference = "reference";
+    setQuantizedWeight(target.part as LinearLayer, quantized);
+    holders.set(weight, others);
+    if (others === 0) weight.dispose();
+    return;
+  }
+  const points = pointsOf(target, scales, numerics, dynamic);
+  const rounded = (variable: tf.Variable) =>
+    withoutGradients(() => throughFp8(variable, scales.weight as Scale, numerics, target.patch.outputAxis));
+  // A weight that still trains, or that another module shares, keeps its values and is rounded for each call.
+  const intact = fake_quant || others > 0 ? weight : undefined;
+  if (weight && !intact) tf.tidy(() => weight.assign(rounded(weight)));
+  replaceForward(target, (original, args) => {
+    const run = () => runPatched(target, points, original, args);
+    return intact ? whileHolding(intact, rounded(intact), run) : run();
+  });
+}

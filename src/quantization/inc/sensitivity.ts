@@ -1,0 +1,56 @@
+/** Predicts from one backward pass what quantizing each layer alone would add to the loss. */
+import * as tf from "@tensorflow/tfjs";
+import { differentiate } from "../../backend/backward.js";
+import { differentiable } from "../../backend/engine-hook.js";
+import { sumOfSquares } from "../../backend/index.js";
+import type { Linear } from "../../nn/index.js";
+import { quantizedLinear } from "../tensors/linear-op.js";
+import type { Numerics } from "./numerics.js";
+import { float8Weight } from "./quantized-modules.js";
+import type { ModuleScales } from "./stats-files.js";
+import { replaceForward, type Target } from "./targets.js";
+
+export interface Layer {
+  target: Target;
+  /** One for each scale method on trial. */
+  scales: ModuleScales[];
+  /** For each method, the predicted rise of the mean loss, in nats. */
+  harm: number[];
+}
+
+/**
+ * Rounding errors have no bias, so what they cost is of second order. With squared gradients for the curvature, as in
+ * Fisher's information, that is half the sum of (gradient · error)² over a layer's outputs.
+ */
+function addHarm({ target, scales, harm }: Layer, numerics: Numerics, [x, y, dy]: tf.Tensor[], factor: number): void {
+  scales.forEach((own, method) => {
+    const weight = float8Weight(target, own, numerics);
+    const error = () => tf.sub(quantizedLinear(x, weight, (target.part as Linear).bias), y);
+    harm[method] += (factor / 2) * tf.tidy(() => sumOfSquares([tf.mul(error(), dy)]));
+    weight.dispose();
+  });
+}
+
+/** Each loss is a mean over `tokens` predictions. Fills in every layer's `harm`. */
+export function estimateHarm(layers: Layer[], numerics: Numerics, losses: (() => tf.Scalar)[], tokens: number): void {
+  // Every layer's output is made to depend on this, so the backward pass visits them all and no weight gets a gradient.
+  const probe = tf.scalar(0);
+  const watch = (layer: Layer, x: tf.Tensor, y: tf.Tensor) =>
+    differentiable(
+      { y, probe },
+      (save) => (save([x, y]), tf.clone(y)),
+      (dy, saved) => {
+        addHarm(layer, numerics, [...saved, dy], tokens / losses.length);
+        return { y: () => tf.clone(dy), probe: () => tf.scalar(0) };
+      },
+    );
+  const undos = layers.map((layer) =>
+    replaceForward(layer.target, (original, [x]) => watch(layer, x as tf.Tensor, original(x))),
+  );
+  try {
+    for (const loss of losses) tf.tidy(() => void differentiate(loss, [probe]));
+  } finally {
+    for (const undo of undos) undo();
+    probe.dispose();
+  }
+}
