@@ -69,6 +69,18 @@ const RACES = {
   // Decoding is bound by memory, so bf16 may be PyTorch's best on any CPU.
   "llama-decode": generation(["fp32", "bf16"]),
   "llama-prefill": generation(torchPrecisions),
+  "vit-train": {
+    contenders: [
+      ours("eager float32", {}),
+      ours("compiled float32", { compiled: true }),
+      ours("eager bf16", { precision: "bf16-mixed" }),
+      ours("compiled bf16", { precision: "bf16-mixed", compiled: true }),
+    ],
+    ratios: [
+      ["compiled float32", "eager float32"],
+      ["compiled bf16", "eager bf16"],
+    ],
+  },
   "mlp-train": stockLayers,
   "cnn-train": stockLayers,
 };

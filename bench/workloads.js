@@ -3,6 +3,7 @@ import * as tf from "@tensorflow/tfjs";
 import { CausalLM, optim, PrecisionPlugin, Trainer } from "trencadis";
 import { llamaGeneration } from "./generation.js";
 import { stockWorkload, WORKLOADS } from "./stock-models.js";
+import { vitTraining } from "./vit.js";
 
 export function llamaTraining({ precision = "32-true", recipe, tokens = WORKLOADS["llama-train"].tokens } = {}) {
   const { batch, config } = WORKLOADS["llama-train"];
@@ -37,6 +38,7 @@ export const BUILDERS = {
   "llama-train": llamaTraining,
   "llama-decode": (options) => llamaGeneration("llama-decode", options),
   "llama-prefill": (options) => llamaGeneration("llama-prefill", options),
+  "vit-train": vitTraining,
   "mlp-train": (options) => stockTraining("mlp-train", options),
   "cnn-train": (options) => stockTraining("cnn-train", options),
 };

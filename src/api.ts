@@ -8,6 +8,7 @@ export { CSVLogger, Logger, type LoggerContext, TensorBoardLogger } from "./trai
 export * from "./trainer/index.js";
 export * from "./accelerators/index.js";
 export * from "./strategies/index.js";
+export { type Communicator, RankError } from "./distributed/index.js";
 export type { Registry } from "./support/registry.js";
 export * from "./models/index.js";
 export {
@@ -54,3 +55,4 @@ export * from "./quantization/index.js";
 export { planShards, type PlanningOptions, type ShardedLayer } from "./distributed/planning/plan-shards.js";
 export type { ShardRule } from "./distributed/planning/rules.js";
 export * from "./distributed/tensor-parallel/index.js";
+export * from "./graph/index.js";

@@ -29,6 +29,7 @@ interface Engine {
   gradients: Differentiator;
   addTapeNode(...args: unknown[]): void;
   nextTensorId(): number;
+  track(tensor: tf.Tensor): void;
   readSync(dataId: object): unknown;
   read(dataId: object): unknown;
   runKernelFunc(call: {
@@ -212,7 +213,7 @@ export class DeferredTensor extends tf.Tensor {
     readonly source: { dataId(): object; release(): void },
   ) {
     super(shape, dtype, source, tensorIdMark());
-    tf.engine().track(this);
+    engine.track(this);
   }
 
   override dispose(): void {

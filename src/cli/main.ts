@@ -1,6 +1,7 @@
 import { createRequire } from "node:module";
 import { Command, CommanderError } from "commander";
 import { UsageError } from "../support/errors.js";
+import { addBench } from "./commands/bench.js";
 import { addCompare } from "./commands/compare.js";
 import { addDoctor } from "./commands/doctor.js";
 import { addEvaluations } from "./commands/evaluate.js";
@@ -11,10 +12,26 @@ import { addFit } from "./commands/fit.js";
 import { addMeasure } from "./commands/measure.js";
 import { addPlan } from "./commands/plan.js";
 import { addPredict } from "./commands/predict.js";
+import { addShapes } from "./commands/shapes.js";
 import { addTune } from "./commands/tune.js";
 import { addUnify } from "./commands/unify.js";
 
-const COMMANDS = [addFit, addEvaluations, addPredict, addExport, addGenerate, addEval, addMeasure, addUnify, addTune, addCompare, addPlan, addDoctor];
+const COMMANDS = [
+  addFit,
+  addEvaluations,
+  addPredict,
+  addExport,
+  addGenerate,
+  addEval,
+  addMeasure,
+  addUnify,
+  addTune,
+  addCompare,
+  addPlan,
+  addShapes,
+  addBench,
+  addDoctor,
+];
 const USAGE_EXIT_CODE = 2;
 
 /** `--max-steps` is `--max_steps`. */

@@ -16,7 +16,7 @@ const dropout = (share: number) =>
   z.number().min(0).lt(1).default(share).describe("Share of hidden values dropped in training.");
 
 /** Trains `features` and a linear head with cross-entropy, on int32 labels [batch]. */
-abstract class Classifier extends TrainingModule {
+export abstract class Classifier extends TrainingModule {
   features: Sequential;
   head: Linear;
 

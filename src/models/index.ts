@@ -8,3 +8,4 @@ export { perplexity, type PerplexityOptions, type PerplexityResult } from "./per
 export type { LoadOptions } from "./pretrained/load.js";
 export type { Completion } from "./generation.js";
 export type { SaveOptions } from "./pretrained/save.js";
+export { VisionTransformer } from "./vision-transformer.js";

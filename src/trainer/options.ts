@@ -1,5 +1,7 @@
 import { z } from "zod";
 import { Accelerator } from "../accelerators/index.js";
+import { patternsSchema } from "../nn/names.js";
+import { compileOptions } from "../graph/compile.js";
 import { PrecisionPlugin, precisionSchema } from "../precision/index.js";
 import { Strategy } from "../strategies/index.js";
 import { batchAmountSchema } from "./batch-amount.js";
@@ -35,16 +37,24 @@ export const trainerOptions = z.strictObject({
   strategy: z
     .union([z.string(), z.instanceof(Strategy)], { error: "expected a name or a Strategy" })
     .default("auto")
-    .describe("auto, single_device, hpu_single, a registered name or a Strategy"),
+    .describe("auto, single_device, ddp, deepspeed, tensor_parallel, their hpu_ names, a registered name or a Strategy"),
   devices: z
     .union([count, z.literal("auto")], { error: 'expected a positive whole number or "auto"' })
     .default(1)
-    .describe("Number of devices; the built-in strategies run on 1"),
+    .describe("Number of ranks, which divide the CPU's cores; under mpirun or srun the launcher decides"),
+  useDistributedSampler: z
+    .boolean()
+    .default(true)
+    .describe("Deal the batches out to the data-parallel ranks; false if each rank's data is already its own"),
   precision: precisionSchema.optional().describe("32-true (unless a plugin sets it), bf16-mixed, 16-mixed or fp8"),
   engine: z
     .enum(["auto", "native", "tfjs-node", "tfjs"])
     .optional()
     .describe("What runs the kernels; the active engine is kept if this is not set"),
+  compile: z
+    .union([z.boolean(), compileOptions], { error: "expected true, false or { fullgraph: true }" })
+    .default(false)
+    .describe("Run hand-written tfjs code in the steps on fused kernels: true, or { fullgraph: true }"),
   plugins: z.array(plugin).default([]).describe("A precision plugin, a CheckpointIO, or their registered names"),
   callbacks: z
     .array(z.instanceof(Callback, { error: "expected an instance of a class that extends Callback" }))
@@ -84,6 +94,9 @@ export const trainerOptions = z.strictObject({
   accumulateGradBatches: count.default(1).describe("Batches for each optimizer step"),
   gradientClipVal: z.number().min(0).optional().describe("Clip gradients to this norm or value; 0 does not clip"),
   gradientClipAlgorithm: z.enum(["norm", "value"]).default("norm").describe("Clip the global L2 norm, or each value"),
+  activationCheckpointing: patternsSchema
+    .optional()
+    .describe('Modules whose activations are recomputed in the backward pass, such as "model.layers.*"'),
   logEveryNSteps: count.default(1).describe("Send step metrics to the loggers every Nth optimizer step"),
   defaultRootDir: z
     .string()

@@ -1,3 +1,4 @@
+import { runCompiled } from "../../graph/compile.js";
 import { UsageError } from "../../support/errors.js";
 import type { TrainingModule } from "../training-module.js";
 
@@ -18,7 +19,9 @@ export function requireStep(module: TrainingModule<unknown>, name: StepName, nee
 }
 
 export function callStep(module: TrainingModule<unknown>, name: StepName, batch: unknown, batchIndex: number): unknown {
-  const output = findStep(module, name)?.call(module, batch, batchIndex);
+  const step = () => findStep(module, name)?.call(module, batch, batchIndex);
+  const compile = module.trainer?.settings.compile;
+  const output = compile ? runCompiled(module, compile === true ? {} : compile, step) : step();
   if (!(output instanceof Promise)) return output;
   output.catch(() => {}); // Its tensors are about to be disposed under it; the error below is the one to see.
   throw new UsageError(

@@ -1,0 +1,75 @@
+import * as tf from "@tensorflow/tfjs";
+import { z } from "zod";
+import { Module } from "../nn/index.js";
+import { UsageError } from "../support/errors.js";
+import { parseOptions } from "../support/options.js";
+import { interceptor } from "./intercept.js";
+import { Session, type CompileReport } from "./lazy/session.js";
+import { contentsOfModel, wrapMethod, type Method } from "./methods.js";
+import type { Traceable } from "./trace.js";
+
+export const compileOptions = z.strictObject({
+  fullgraph: z.boolean().default(false).describe("Fail where code would have to run eagerly, instead of warning"),
+});
+
+export type CompileOptions = z.input<typeof compileOptions>;
+
+const MODULE_METHODS = ["forward", "trainingStep", "validationStep", "testStep", "predictStep"];
+
+/** The latest call of each compiled thing. A stock model has one for each layer. */
+const reports = new WeakMap<object, CompileReport>();
+const compiledInPlace = new WeakMap<object, z.output<typeof compileOptions>>();
+
+/** Runs `fn` compiled, and files the report under `owner`. */
+export function runCompiled<Result>(owner: object, { fullgraph = false }: CompileOptions, fn: () => Result): Result {
+  const outer = interceptor.value;
+  // A trace shows the ops as they are written.
+  if (outer && !(outer instanceof Session)) return fn();
+  const report = outer?.report ?? { fusions: {}, graphBreaks: [] };
+  reports.set(owner, report);
+  return new Session(fullgraph || (outer?.fullgraph ?? false), report).run(fn);
+}
+
+function compileInPlace(part: object, methods: string[], settings: z.output<typeof compileOptions>): void {
+  const isWrapped = compiledInPlace.has(part);
+  compiledInPlace.set(part, settings);
+  for (const method of isWrapped ? [] : methods) {
+    wrapMethod(part, method, (call) => runCompiled(part, compiledInPlace.get(part) ?? settings, call));
+  }
+}
+
+const layersOf = (model: tf.layers.Layer) => contentsOfModel(model).layers.map(([, layer]) => layer);
+
+/**
+ * Runs hand-written tfjs code on the fused kernels, forward and backward. A function comes back wrapped. A module or
+ * a stock model is changed in place and returned, so its parameters and checkpoints stay as they are.
+ */
+export function compile<Subject extends Traceable>(subject: Subject, options?: CompileOptions): Subject {
+  const settings = parseOptions("compile", compileOptions, options);
+  if (typeof subject === "function") {
+    const compiled = function (this: unknown, ...args: unknown[]): unknown {
+      return runCompiled(compiled, settings, () => (subject as Method).apply(this, args));
+    };
+    return compiled as Traceable as Subject;
+  }
+  if (subject instanceof tf.layers.Layer) {
+    for (const layer of layersOf(subject)) compileInPlace(layer, ["call"], settings);
+  } else if (subject instanceof Module && MODULE_METHODS.some((method) => Reflect.get(subject, method))) {
+    compileInPlace(subject, MODULE_METHODS, settings);
+  } else {
+    throw new UsageError("compile needs a function, a module with a forward or step method, or a tf.layers model.");
+  }
+  return subject;
+}
+
+/** What was fused in the latest call of something compiled, and why any of it ran eagerly. */
+export function explain(compiled: Traceable): CompileReport {
+  const parts = compiled instanceof tf.layers.Layer ? layersOf(compiled) : [compiled];
+  const found = new Set(parts.flatMap((part) => reports.get(part) ?? []));
+  if (found.size === 0) throw new UsageError("explain needs something that compile() returned and that has since run.");
+  const fusions = new Map<string, number>();
+  for (const [name, count] of [...found].flatMap((report) => Object.entries(report.fusions))) {
+    fusions.set(name, (fusions.get(name) ?? 0) + count);
+  }
+  return { fusions: Object.fromEntries(fusions), graphBreaks: [...new Set([...found].flatMap((r) => r.graphBreaks))] };
+}
