@@ -31,9 +31,17 @@ export class DeviceStatsMonitor extends Callback {
     // An engine without our allocator gives NaN for what it cannot count.
     const known = Object.entries(trainer.accelerator.getDeviceStats()).filter(([, value]) => !Number.isNaN(value));
     trainer.logMetrics(Object.fromEntries(known.map(([key, value]) => [`device/${key}`, value])));
+    if (trainer.worldSize > 1) this.logEachRank(trainer, Object.fromEntries(known));
     trainer.logMetrics({ "process/tensors": tf.memory().numTensors });
     if (!this.cpuStats) return;
     const { rss, heapUsed } = process.memoryUsage();
     trainer.logMetrics({ "process/rss_bytes": rss, "process/heap_bytes": heapUsed });
+  }
+
+  /** The other keys are rank 0's. */
+  private logEachRank(trainer: Trainer, stats: Record<string, number>): void {
+    trainer.strategy.allGather("device stats", stats).forEach(({ InUse, MaxInUse }, rank) => {
+      trainer.logMetrics({ [`device/rank_${rank}/InUse`]: InUse, [`device/rank_${rank}/MaxInUse`]: MaxInUse });
+    });
   }
 }

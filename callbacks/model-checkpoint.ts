@@ -152,7 +152,8 @@ export class ModelCheckpoint extends Callback {
   private save(trainer: Trainer, score: number | undefined, { skipLast = false } = {}): void {
     const folder = resolve(this.settings.dirpath ?? join(trainer.logDir, "checkpoints"));
     const before = this.kept;
-    const path = this.admit(trainer, folder, score);
+    // A score that a hook logged may differ between ranks, and all of them must make the same choice.
+    const path = this.admit(trainer, folder, trainer.strategy.allGather("ranking a checkpoint", score)[0]);
     if (path) trainer.saveCheckpoint(path, { weightsOnly: this.settings.saveWeightsOnly });
     if (this.settings.saveLast && !skipLast)
       this.lastModelPath = trainer.saveCheckpoint(join(folder, `last${EXTENSION}`));

@@ -49,8 +49,10 @@ export class ProgressBar extends Callback {
   }
 
   override onTrainBatchEnd({ trainer, batch, loss, stepped }: TrainerEvent<"trainBatchEnd">): void {
-    this.meter.add(workIn(batch));
-    this.loss = loss ?? this.loss;
+    this.meter.add(workIn(batch, trainer.strategy.dataGroup.size));
+    // The event has this rank's loss, and the metric that of all ranks.
+    const shared = trainer.strategy.dataGroup.size > 1 ? trainer.callbackMetrics.train_loss : undefined;
+    this.loss = shared ?? loss ?? this.loss;
     if (stepped) this.firstStep ??= { step: trainer.globalStep, time: now() };
     if (!this.isDue(trainer)) return;
     const { globalStep, estimatedSteps } = trainer;

@@ -10,12 +10,12 @@ function firstTensor(value: unknown, depth = 0): tf.Tensor | undefined {
 }
 
 /** Samples are the input's rows. An int32 input of shape [batch, length] is taken for tokens. */
-export function workIn(batch: unknown): Work {
+export function workIn(batch: unknown, times = 1): Work {
   const input = firstTensor(batch);
   return {
-    batches: 1,
-    samples: input?.shape[0] ?? 0,
-    tokens: input?.dtype === "int32" && input.rank === 2 ? input.size : 0,
+    batches: batch === undefined ? 0 : times,
+    samples: times * (input?.shape[0] ?? 0),
+    tokens: input?.dtype === "int32" && input.rank === 2 ? times * input.size : 0,
   };
 }
 

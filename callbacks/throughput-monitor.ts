@@ -33,7 +33,9 @@ export class ThroughputMonitor extends Callback {
   }
 
   override onTrainBatchEnd({ trainer, batch, stepped }: TrainerEvent<"trainBatchEnd">): void {
-    const work = workIn(batch);
+    const parts = trainer.strategy.allGather("counting work", workIn(batch), "data");
+    const work: Work = { batches: 0, samples: 0, tokens: 0 };
+    for (const unit of UNITS) work[unit] = parts.reduce((sum, part) => sum + part[unit], 0);
     this.meter.add(work);
     for (const unit of UNITS) this.totals[unit] += work[unit];
     if (!stepped || !trainer.isLoggingStep) return;

@@ -26,6 +26,8 @@ class Entry {
   count = 0;
   /** Strings, and numbers while a stock kernel is working on them. */
   host: Values | undefined;
+  /** Fills a fresh buffer with data that is kept elsewhere. */
+  fetch: ((target: Handle) => void) | undefined;
 
   constructor(
     private readonly backend: NativeBackend,
@@ -35,7 +37,7 @@ class Entry {
   ) {}
 
   get values(): Values | undefined {
-    return this.host ?? (this.handle ? this.backend.lend(this) : undefined);
+    return this.host ?? (this.handle || this.fetch ? this.backend.lend(this) : undefined);
   }
 }
 
@@ -81,6 +83,7 @@ export class NativeBackend extends MathBackendCPU {
 
   private download(entry: Entry): Numbers {
     const { addon } = this;
+    this.fetchIfAbsent(entry);
     const numbers = new ARRAY_TYPES[entry.dtype as NumericType](entry.count);
     if (storageOf(entry) === "float32") return (addon.read(entry.handle, numbers), numbers);
     const wide = addon.allocate(TYPE_CODES.float32, entry.count);
@@ -112,8 +115,35 @@ export class NativeBackend extends MathBackendCPU {
   handleOf(tensor: Data | undefined | null): Handle {
     if (!tensor) return 0;
     const entry = this.entry(tensor);
+    this.fetchIfAbsent(entry);
     if (!entry.handle) this.upload(entry);
     return entry.handle;
+  }
+
+  private fetchIfAbsent(entry: Entry): void {
+    if (entry.handle || !entry.fetch) return;
+    const handle = this.addon.allocate(TYPE_CODES[elementTypeOf(entry)], entry.count);
+    try {
+      entry.fetch(handle);
+      entry.handle = handle;
+    } finally {
+      if (!entry.handle) this.addon.release(handle);
+    }
+  }
+
+  /** A tensor that takes no memory until it is read, and none again after `evict`. */
+  deferredTensor(shape: number[], type: ElementType, fetch: (target: Handle) => void): tf.Tensor {
+    const info = { dataId: {}, shape, dtype: dtypeOf(type) };
+    Object.assign(this.register(info.dataId, info.dtype, 1), { count: tf.util.sizeFromShape(shape), fetch });
+    if (info.dtype === "float32") markStorage(info, type as Storage);
+    return tf.engine().makeTensorFromTensorInfo(info, this);
+  }
+
+  evict(dataId: object): void {
+    const entry = this.data.has(dataId) ? this.entry({ dataId }) : undefined;
+    if (!entry?.fetch || !entry.handle) return;
+    this.addon.release(entry.handle);
+    entry.handle = 0;
   }
 
   /** A new tensor whose contents are undefined until a kernel writes them. */

@@ -36,8 +36,11 @@ function disposeSlots(all: Iterable<Slots>): void {
 /** Updates parameters from their gradients, and keeps its state under their names. */
 export abstract class Optimizer<Settings extends { lr: number } = { lr: number }> implements Stateful {
   readonly paramGroups: ParamGroup<Settings>[];
-  protected readonly names: ReadonlyMap<tf.Variable, string>;
+  /** The variables that are updated: the parameters, or their stand-ins. */
+  protected names: ReadonlyMap<tf.Variable, string>;
   protected slots = new Map<tf.Variable, Slots>();
+  readonly #parameterNames: ReadonlyMap<tf.Variable, string>;
+  #standIns: ReadonlyMap<tf.Variable, tf.Variable> = new Map();
 
   protected constructor(
     /** The name in saved state and in messages. */
@@ -45,7 +48,21 @@ export abstract class Optimizer<Settings extends { lr: number } = { lr: number }
     { groups, names }: Grouping<Settings>,
   ) {
     this.paramGroups = groups;
-    this.names = names;
+    this.names = this.#parameterNames = names;
+  }
+
+  /** @internal The parameters, under the names that saved state gives them. */
+  namedParameters(): [string, tf.Variable][] {
+    return [...this.#parameterNames].map(([parameter, name]) => [name, parameter]);
+  }
+
+  /**
+   * @internal Updates other variables, such as a rank's slices, in place of the parameters. Gradients are still keyed
+   * by parameter, and have the stand-in's shape. State from before must be loaded again in that shape.
+   */
+  useStandIns(standIns: ReadonlyMap<tf.Variable, tf.Variable>): void {
+    this.#standIns = standIns;
+    this.names = new Map(this.namedParameters().map(([name, parameter]) => [standIns.get(parameter) ?? parameter, name]));
   }
 
   /** Applies one step. Each gradient is still to be multiplied by `gradientScale`. */
@@ -60,9 +77,10 @@ export abstract class Optimizer<Settings extends { lr: number } = { lr: number }
     }
     const updates: Update<Settings>[] = [];
     for (const group of this.paramGroups) {
-      for (const parameter of group.parameters) {
-        const gradient: tf.Tensor | undefined = gradients.get(parameter);
-        if (!gradient || !parameter.trainable) continue;
+      for (const listed of group.parameters) {
+        const gradient: tf.Tensor | undefined = gradients.get(listed);
+        if (!gradient || !listed.trainable) continue;
+        const parameter = this.#standIns.get(listed) ?? listed;
         if (!tf.util.arraysEqual(gradient.shape, parameter.shape)) {
           throw new UsageError(
             `The gradient of "${this.names.get(parameter)}" has the shape [${gradient.shape}], not [${parameter.shape}].`,

@@ -52,6 +52,14 @@ class StockOptimizer extends Optimizer {
     );
   }
 
+  /** @internal */
+  override useStandIns(standIns: ReadonlyMap<tf.Variable, tf.Variable>): void {
+    const before = [...this.names.keys()];
+    super.useStandIns(standIns);
+    const after = [...this.names.keys()];
+    this.#order = this.#order.map((variable) => after[before.indexOf(variable)]);
+  }
+
   #setRate(lr: number): void {
     const { fields } = optimizerInternals(this.#stock);
     if (Object.is(lr, fields.learningRate ?? NaN)) return;

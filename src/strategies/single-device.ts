@@ -1,8 +1,7 @@
 import { z } from "zod";
 import type { Accelerator } from "../accelerators/index.js";
-import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
-import { Strategy } from "./strategy.js";
+import { requireHpu, Strategy } from "./strategy.js";
 
 export class SingleDeviceStrategy extends Strategy {
   static readonly options = z.strictObject({});
@@ -19,9 +18,6 @@ export class SingleHPUStrategy extends SingleDeviceStrategy {
 
   override connect(hardware: { accelerator: Accelerator; devices: number }): void {
     super.connect(hardware);
-    if (hardware.accelerator.name === "hpu") return;
-    throw new UsageError(
-      `Strategy "hpu_single" needs accelerator "hpu", not "${hardware.accelerator.name}". Change the accelerator, or use strategy "auto".`,
-    );
+    requireHpu(this, hardware.accelerator);
   }
 }

@@ -1,11 +1,42 @@
 import type * as tf from "@tensorflow/tfjs";
 import type { Accelerator } from "../accelerators/index.js";
+import { ALONE, type Communicator } from "../distributed/index.js";
 import type { Module } from "../nn/index.js";
-import { gradientNorm, type Optimizer } from "../optim/index.js";
+import { gradientNorm, type Optimizer, type Scheduler } from "../optim/index.js";
+import type { Precision } from "../precision/index.js";
 import { UsageError } from "../support/errors.js";
 import type { State } from "../support/state.js";
 
 export type Gradients = Map<tf.Variable, tf.Tensor>;
+
+/** Mean gradients, which stand for `weight` samples or tokens. */
+export type WeightedGradients = { gradients: Gradients; weight: number };
+
+/** Gradients that wait for an optimizer step. Their mean is `sums` times `unit` over `weight`. */
+export type PendingGradients = { sums: Gradients; unit: number; weight: number };
+
+/** All ranks, one rank for each copy of the model, or the ranks that share this copy. */
+export type RankSet = "world" | "data" | "tensor";
+
+/** Settings of a run that come from a strategy's own configuration. */
+export interface Preset {
+  /** What messages call that configuration. */
+  source: string;
+  accumulateGradBatches?: number;
+  gradientClipVal?: number;
+  batchSize?: number;
+  precision?: Precision;
+  lossScale?: { initScale?: number; growthInterval?: number };
+  optimizer?: (parameters: tf.Variable[]) => Optimizer;
+  scheduler?: (optimizer: Optimizer) => Scheduler;
+}
+
+export function requireHpu({ name }: Strategy, accelerator: Accelerator): void {
+  if (accelerator.name === "hpu") return;
+  throw new UsageError(
+    `Strategy "${name}" needs accelerator "hpu", not "${accelerator.name}". Change the accelerator, or use strategy "auto".`,
+  );
+}
 
 /** A metric before its division, the form in which ranks can add theirs up. */
 export type WeightedSum = { sum: number; weight: number };
@@ -17,31 +48,91 @@ export type WeightedSum = { sum: number; weight: number };
 export abstract class Strategy {
   abstract readonly name: string;
 
+  /** @internal */
+  preset: Preset | undefined;
+
+  get globalRank(): number {
+    return 0;
+  }
+
+  get worldSize(): number {
+    return 1;
+  }
+
   /** Only this rank prints, logs and writes files. */
   get isGlobalZero(): boolean {
-    return true;
+    return this.globalRank === 0;
+  }
+
+  /** All ranks, from the start of the first run on. */
+  get world(): Communicator {
+    return ALONE;
+  }
+
+  /** The ranks that hold the same part of the model, and read different batches. */
+  get dataGroup(): Communicator {
+    return ALONE;
   }
 
   /** Called when the Trainer is made. Throws if the strategy cannot run on this hardware. */
   connect({ devices }: { accelerator: Accelerator; devices: number }): void {
     if (devices === 1) return;
     throw new UsageError(
-      `devices is ${devices}, but strategy "${this.name}" runs on one device, which already uses every CPU core. Set devices to 1.`,
+      `devices is ${devices}, but strategy "${this.name}" runs on one device, which already uses every CPU core. Set devices to 1, or strategy to "ddp".`,
     );
   }
 
   /** May split or replace layers in place. Runs before the optimizer is made. */
   setupModule?(module: Module): void;
 
+  /** @internal Brings the ranks together before each run. Returns a line for the user. */
+  launch?(): Promise<string | undefined>;
+
+  /** @internal Runs before the hooks hear of an error. */
+  announceError?(error: unknown): void;
+
+  /** @internal Ends all ranks after an error, and gives the error to throw. */
+  abort?(error: unknown): Promise<unknown>;
+
+  /** @internal `outlivesFit` marks an optimizer that its module may use again. */
+  setupOptimizer?(module: Module, optimizer: Optimizer, options: { outlivesFit: boolean }): void;
+
+  /** @internal The last thing that a fit does, unless it throws. */
+  finishFit?(): void;
+
+  /** @internal */
+  releaseOptimizer?(): void;
+
   teardown?(): void;
+
+  /** Every rank's value. Ranks that give different purposes are out of step, which ends the run. */
+  allGather<T>(purpose: string, value: T, among?: RankSet): T[];
+  allGather<T>(_purpose: string, value: T): T[] {
+    return [value];
+  }
+
+  /** @internal What to add to the pending gradients for a batch. A rank without a batch gives a weight of 0. */
+  accumulate(batch: WeightedGradients): WeightedGradients {
+    return batch;
+  }
+
+  /** @internal The pending gradients as one process would hold them. */
+  fullGradients(pending: PendingGradients): PendingGradients {
+    return pending;
+  }
+
+  /** @internal */
+  localGradients(pending: PendingGradients): PendingGradients {
+    return pending;
+  }
 
   /** This rank's part of a batch. Tensors made here are disposed after the step. */
   shardBatch<Batch>(batch: Batch): Batch {
     return batch;
   }
 
-  /** Combines this rank's mean gradients, which stand for `weight` samples or tokens, with the other ranks'. */
-  reduceGradients({ gradients }: { gradients: Gradients; weight: number }): Gradients {
+  /** Combines this rank's mean gradients with the other ranks'. */
+  reduceGradients({ gradients }: WeightedGradients): Gradients {
     return gradients;
   }
 

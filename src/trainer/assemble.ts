@@ -1,13 +1,16 @@
 import { acceleratorRegistry } from "../accelerators/index.js";
 import { useEngine } from "../backend/index.js";
+import { worldSizeFor } from "../distributed/index.js";
 import { PRECISIONS, PrecisionPlugin } from "../precision/index.js";
 import { strategyRegistry } from "../strategies/index.js";
+import type { Preset } from "../strategies/strategy.js";
 import { UsageError } from "../support/errors.js";
 import { Registry } from "../support/registry.js";
 import type { Callback } from "./callback.js";
 import { CheckpointIO, HPUCheckpointIO } from "./checkpoints/checkpoint-io.js";
 import { CSVLogger } from "./loggers/index.js";
 import type { TrainerSettings } from "./options.js";
+import { presetConflict } from "./preset.js";
 import { SimpleProfiler } from "./profilers.js";
 
 export type Plugin = PrecisionPlugin | CheckpointIO;
@@ -27,12 +30,17 @@ function onlyOne<T>(plugins: T[], kind: string): T | undefined {
   return plugins[0];
 }
 
-function choosePrecision({ precision }: TrainerSettings, plugins: Plugin[]): PrecisionPlugin {
+function choosePrecision({ precision }: TrainerSettings, plugins: Plugin[], preset?: Preset): PrecisionPlugin {
   const plugin = onlyOne(
     plugins.filter((each) => each instanceof PrecisionPlugin),
     "precision",
   );
-  if (!plugin) return new PrecisionPlugin({ precision: precision ?? "32-true" });
+  const given = plugin?.precision ?? precision;
+  // FP8 layers run inside bf16.
+  const agrees = given === preset?.precision || (given === "fp8" && preset?.precision === "bf16-mixed");
+  if (given && preset?.precision && !agrees) throw presetConflict(preset, "precision", given, preset.precision);
+  if (plugin && preset?.lossScale) throw presetConflict(preset, "The loss scale", "the plugin's", "its own");
+  if (!plugin) return new PrecisionPlugin({ precision: given ?? preset?.precision, lossScale: preset?.lossScale });
   if (precision === undefined || precision === plugin.precision) return plugin;
   throw new UsageError(
     `precision is "${precision}", but the ${plugin.constructor.name} in plugins has "${plugin.precision}". Set it in one place.`,
@@ -59,23 +67,29 @@ function arrangeCallbacks(settings: TrainerSettings): Callback[] {
   return callbacks;
 }
 
+function defaultStrategy(accelerator: string, devices: number): string {
+  if (worldSizeFor(devices) > 1) return accelerator === "hpu" ? "hpu_parallel" : "ddp";
+  return accelerator === "hpu" ? "hpu_single" : "auto";
+}
+
 /** Turns names and flags into the objects that a Trainer works with. */
 export function assemble(settings: TrainerSettings) {
   if (settings.engine) useEngine(settings.engine);
   const byName = <T>(registry: Registry<T>, choice: string | T) =>
     typeof choice === "string" ? registry.create(choice) : choice;
   const accelerator = byName(acceleratorRegistry, settings.accelerator);
+  const devices = settings.devices === "auto" ? 1 : settings.devices;
   const strategy = byName(
     strategyRegistry,
-    settings.strategy === "auto" && accelerator.name === "hpu" ? "hpu_single" : settings.strategy,
+    settings.strategy === "auto" ? defaultStrategy(accelerator.name, devices) : settings.strategy,
   );
-  strategy.connect({ accelerator, devices: settings.devices === "auto" ? 1 : settings.devices });
+  strategy.connect({ accelerator, devices });
   const plugins = settings.plugins.map((plugin) => byName<Plugin>(pluginRegistry, plugin));
   const { logger, profiler } = settings;
   return {
     accelerator,
     strategy,
-    precisionPlugin: choosePrecision(settings, plugins),
+    precisionPlugin: choosePrecision(settings, plugins, strategy.preset),
     checkpointIO:
       onlyOne(
         plugins.filter((each) => each instanceof CheckpointIO),
@@ -83,6 +97,6 @@ export function assemble(settings: TrainerSettings) {
       ) ?? new CheckpointIO(),
     callbacks: arrangeCallbacks(settings),
     loggers: logger === false || !strategy.isGlobalZero ? [] : logger === true ? [new CSVLogger()] : [logger].flat(),
-    profiler: profiler === "simple" ? new SimpleProfiler() : profiler,
+    profiler: !strategy.isGlobalZero ? undefined : profiler === "simple" ? new SimpleProfiler() : profiler,
   };
 }

@@ -1,4 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
+import { DataLoader } from "../data/index.js";
+import type { Strategy } from "../strategies/index.js";
 import { UsageError } from "../support/errors.js";
 import { type BatchAmount, countBatches } from "./batch-amount.js";
 import { newestTensorId, tensorsIn } from "./batch.js";
@@ -53,24 +55,47 @@ async function openDataset(dataset: Dataset, epoch: number): Promise<BatchIterat
 interface Pass {
   epoch: number;
   skip: number;
+  /** How many ranks sit out the first turn, because their batches were done before a resume. */
+  readAhead?: number;
   /** With a batch's index, this seeds the random numbers drawn while the batch is made. */
   randomKey: number[];
   interruption: Interruption;
 }
 
-/** Any kind of data, seen as numbered batches up to a limit. */
+interface Sharing {
+  strategy: Strategy;
+  /** Whether every rank sees all batches, and takes each Nth. Otherwise a rank's source holds only its own. */
+  isDealt: boolean;
+}
+
+/** What a rank finds in a turn. "empty" is the end of data that had no batches at all. */
+type Found = "batch" | "end" | "empty" | "stalled";
+
+/**
+ * Any kind of data, seen as numbered turns up to a limit. In a turn, each data-parallel rank gets one batch. A rank that
+ * has none left sits the turn out, so nothing is padded or repeated.
+ */
 export class BatchReader {
-  /** Batches in a pass, if known. */
+  /** Turns in a pass, if known. */
   readonly count: number | undefined;
+  /** Batches in the source, if known. */
+  readonly length: number | undefined;
+  /** How many of the source's batches a turn takes. */
+  readonly stride: number;
+  readonly #strategy: Strategy;
   readonly #source: DataSource;
   readonly #name: string;
   /** The first batch of a generator object, which cannot be asked for it twice. */
   #peeked: { next: IteratorResult<unknown>; newestOwnedId: number } | undefined;
 
-  constructor(source: DataSource, name: string, limitOption: string, limit: BatchAmount) {
+  constructor(source: DataSource, name: string, limitOption: string, limit: BatchAmount, sharing: Sharing) {
     this.#source = source;
     this.#name = name;
-    const length = lengthOf(source);
+    this.#strategy = sharing.strategy;
+    this.length = lengthOf(source);
+    this.stride = sharing.isDealt ? sharing.strategy.dataGroup.size : 1;
+    const lengths = sharing.strategy.allGather("counting batches", this.length);
+    const length = lengths.includes(undefined) ? undefined : Math.ceil(Math.max(...(lengths as number[])) / this.stride);
     const wanted = countBatches(limitOption, limit, length === 0 ? undefined : length);
     if (length === 0 && wanted !== 0) throw this.#noBatches();
     this.count = wanted === undefined ? undefined : Math.min(wanted, length ?? Infinity);
@@ -82,30 +107,50 @@ export class BatchReader {
   }
 
   /**
-   * Hands each batch to `visit` until it returns false, and says whether the pass reached its end.
+   * Hands each turn's batch to `visit` until it returns false, and says whether the pass reached its end. The batch is
+   * undefined in a turn that this rank sits out.
    * Tensors made during the pass are disposed after their visit. Older ones, and those marked with `tf.keep`, are the user's.
    */
-  async forEach(pass: Pass, visit: (batch: unknown, index: number) => Promise<boolean>): Promise<boolean> {
+  forEach(pass: Pass, visit: (batch: unknown, turn: number) => Promise<boolean>): Promise<boolean> {
+    return this.#read(pass, this.stride, visit);
+  }
+
+  async #read(pass: Pass, stride: number, visit: (batch: unknown, turn: number) => Promise<boolean>): Promise<boolean> {
     const limit = this.count ?? Infinity;
     if (pass.skip >= limit) return true;
+    const source = this.#source;
+    const seat = stride > 1 ? this.#strategy.dataGroup.rank : 0;
     const newestOwnedId = this.#peeked?.newestOwnedId ?? newestTensorId();
     const isOurs = (tensor: tf.Tensor) => tensor.id > newestOwnedId && !tensor.kept && !(tensor instanceof tf.Variable);
-    const iterator = await this.#inStream([...pass.randomKey, -1], () => this.#open(pass));
-    let isStalled = false;
+    // An indexed loader gets anywhere at no cost, so it never makes the other ranks' batches.
+    const jumps = stride > 1 && source instanceof DataLoader && this.length !== undefined;
+    const open = (skip: number) => this.#inStream([...pass.randomKey, -1], () => this.#open({ ...pass, skip }));
+    let position = isSeekable(source) ? pass.skip * stride : 0;
+    let iterator = await open(position);
+    let found: Found = "batch";
+
+    const seek = async (wanted: number): Promise<unknown> => {
+      if (jumps) iterator = await open((position = wanted));
+      for (; found === "batch"; position++) {
+        const next = await this.#next(iterator, pass, position);
+        if (!next || next.done) found = !next ? "stalled" : position === 0 ? "empty" : "end";
+        else if (position === wanted) return (position++, next.value);
+        else tf.dispose(tensorsIn(next.value).filter(isOurs));
+      }
+      return undefined;
+    };
+
     try {
-      for (let index = isSeekable(this.#source) ? pass.skip : 0; index < limit; index++) {
-        const next = await this.#inStream([...pass.randomKey, index], () => {
-          const pending = this.#peeked?.next ?? iterator.next();
-          this.#peeked = undefined;
-          return pending instanceof Promise ? pass.interruption.race(pending) : pending;
-        });
-        isStalled = next === undefined;
-        if (next === undefined) return false;
-        if (next.done && index === 0) throw this.#noBatches();
-        if (next.done) break;
-        const ours = tensorsIn(next.value).filter(isOurs);
+      for (let turn = pass.skip; turn < limit; turn++) {
+        const batch = await seek(turn * stride + seat);
+        const ours = tensorsIn(batch).filter(isOurs);
         try {
-          if (index >= pass.skip && !(await visit(next.value, index))) return false;
+          const everyone = this.#strategy.allGather<Found>("reading a batch", found);
+          if (everyone.includes("stalled")) return false;
+          if (everyone.every((each) => each === "empty")) throw this.#noBatches();
+          if (!everyone.includes("batch")) break;
+          const isDone = turn === pass.skip && seat < (pass.readAhead ?? 0);
+          if (!(await visit(isDone ? undefined : batch, turn))) return false;
         } finally {
           for (const tensor of ours) if (!tensor.kept) tensor.dispose();
         }
@@ -113,8 +158,17 @@ export class BatchReader {
       return true;
     } finally {
       // An async generator answers return() only after the next() that it is stuck in.
-      if (!isStalled) await iterator.return?.();
+      if ((found as Found) !== "stalled") await iterator.return?.();
     }
+  }
+
+  /** Undefined if the run is interrupted while it waits. */
+  #next(iterator: BatchIterator, pass: Pass, position: number) {
+    return this.#inStream([...pass.randomKey, position], () => {
+      const pending = this.#peeked?.next ?? iterator.next();
+      this.#peeked = undefined;
+      return pending instanceof Promise ? pass.interruption.race(pending) : pending;
+    });
   }
 
   /** Shows the first batch to `visit`, and leaves it to be read again. */
@@ -128,7 +182,7 @@ export class BatchReader {
       this.#peeked = { next, newestOwnedId };
       return visit(next.value);
     }
-    await this.forEach(pass, async (batch) => (visit(batch), false));
+    await this.#read(pass, 1, async (batch) => (batch !== undefined && visit(batch), false));
     // A resumed run peeks as well, so this pass is not among those that it has to make up.
     if (isDataset(this.#source)) passesOpened.set(this.#source, (passesOpened.get(this.#source) ?? 1) - 1);
   }

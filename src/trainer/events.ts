@@ -9,7 +9,7 @@ export type Metrics = Record<string, number>;
 /** Which limit or request ended a fit. "requested" is `trainer.shouldStop`; "interrupted" is a signal. */
 export type StopReason = "maxEpochs" | "maxSteps" | "maxTime" | "requested" | "interrupted";
 
-/** The batch's tensors may be disposed once the event is over. */
+/** The batch's tensors may be disposed once the event is over. `batch` is undefined on a rank that has none this turn. */
 type BatchDetails = { batch: unknown; batchIndex: number };
 
 /** `batches` is undefined when the data does not know its length. */

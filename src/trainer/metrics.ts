@@ -97,8 +97,7 @@ export class MetricTracker implements Stateful {
   /** Divides the sums, publishes the means and empties `means` for the next round. */
   publish(means: Means, toLoggers = true): Metrics {
     const metrics: Metrics = {};
-    for (const [key, { sum, weight }] of this.#strategy.reduceMetrics(means.totals)) {
-      const { name = key, progBar = false } = means.totals.get(key) ?? {};
+    for (const [key, { name, progBar, sum, weight }] of this.#reduce(means)) {
       const mean = sum / weight;
       metrics[name] = this.latest[name] = this.latest[key] = mean;
       this.unseen.add(name).add(key);
@@ -107,6 +106,12 @@ export class MetricTracker implements Stateful {
     }
     means.totals = new Map();
     return metrics;
+  }
+
+  /** The sums of all ranks, also of what only some of them logged. */
+  #reduce({ totals }: Means): [string, Total][] {
+    const reduced = [...this.#strategy.reduceMetrics(totals)];
+    return reduced.map(([key, total]) => [key, { name: key, progBar: false, ...totals.get(key), ...total }]);
   }
 
   /** What the loggers have not been given yet. */
@@ -121,8 +126,8 @@ export class MetricTracker implements Stateful {
       latest: { ...this.latest },
       shown: { ...this.shown },
       unseen: [...this.unseen],
-      trainStep: Object.fromEntries(this.trainStep.totals),
-      trainEpoch: Object.fromEntries(this.trainEpoch.totals),
+      trainStep: Object.fromEntries(this.#reduce(this.trainStep)),
+      trainEpoch: Object.fromEntries(this.#reduce(this.trainEpoch)),
     };
   }
 
@@ -130,7 +135,9 @@ export class MetricTracker implements Stateful {
     this.latest = state.latest as Metrics;
     this.shown = state.shown as Metrics;
     this.unseen = new Set(state.unseen as string[]);
-    this.trainStep.totals = new Map(Object.entries(state.trainStep as Record<string, Total>));
-    this.trainEpoch.totals = new Map(Object.entries(state.trainEpoch as Record<string, Total>));
+    // The sums are those of all ranks, so one rank carries them on.
+    const carries = this.#strategy.dataGroup.rank === 0;
+    this.trainStep.totals = new Map(carries ? Object.entries(state.trainStep as Record<string, Total>) : []);
+    this.trainEpoch.totals = new Map(carries ? Object.entries(state.trainEpoch as Record<string, Total>) : []);
   }
 }

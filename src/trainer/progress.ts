@@ -8,6 +8,7 @@ export const progressSchema = z.object({
   epoch: count,
   epochFinished: z.boolean(),
   batchesDone: count,
+  readAhead: count.default(0),
   totalBatches: count,
   globalStep: count,
   validatedAt: count,
@@ -22,6 +23,8 @@ export class Progress implements Stateful {
   epochFinished = false;
   /** In this epoch. */
   batchesDone = 0;
+  /** Batches of the next turn that are done already. Only a resume on another number of ranks leaves any. */
+  readAhead = 0;
   totalBatches = 0;
   globalStep = 0;
   /** `totalBatches` at the latest scheduled validation. */
@@ -33,7 +36,7 @@ export class Progress implements Stateful {
 
   startNextEpoch(): void {
     this.epoch++;
-    this.batchesDone = 0;
+    this.batchesDone = this.readAhead = 0;
     this.epochFinished = false;
   }
 

@@ -1,4 +1,4 @@
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { EventEmitter } from "eventemitter3";
 import type { Accelerator } from "../accelerators/index.js";
@@ -12,7 +12,7 @@ import { assemble } from "./assemble.js";
 import type { Callback } from "./callback.js";
 import type { CheckpointIO } from "./checkpoints/checkpoint-io.js";
 import { captureCheckpoint } from "./checkpoints/capture.js";
-import type { DataSource } from "./data-source.js";
+import type { BatchReader, DataSource } from "./data-source.js";
 import type { Metrics, Stage, TrainerEvents } from "./events.js";
 import { toTrainingModule } from "./layers-module.js";
 import type { Logger } from "./loggers/logger.js";
@@ -21,6 +21,7 @@ import { fit } from "./loops/fit.js";
 import type { Optimization } from "./loops/optimization.js";
 import { MetricTracker } from "./metrics.js";
 import { applyShorthands, type TrainerOptions, trainerOptions, type TrainerSettings } from "./options.js";
+import { applyPreset, withPresetOptimization } from "./preset.js";
 import type { Profiler } from "./profilers.js";
 import { Progress } from "./progress.js";
 import { type FitOptions, parseRequest, type RunOptions } from "./request.js";
@@ -66,15 +67,16 @@ export class Trainer extends EventEmitter<TrainerEvents> {
   /** @internal */ readonly metrics: MetricTracker;
   /** @internal */ progress = new Progress();
   /** @internal */ optimization: Optimization | undefined;
-  /** @internal */ trainingData: { batchesPerEpoch?: number; stateful: [string, Stateful][] } = { stateful: [] };
+  /** @internal */ trainingData: { reader?: BatchReader; stateful: [string, Stateful][] } = { stateful: [] };
   #run: Run | undefined;
   #logDir: string | undefined;
   #hasFitted = false;
 
   constructor(options?: TrainerOptions) {
     super();
-    this.settings = applyShorthands(parseOptions("Trainer", trainerOptions, options));
-    const parts = assemble(this.settings);
+    const settings = applyShorthands(parseOptions("Trainer", trainerOptions, options));
+    const parts = assemble(settings);
+    this.settings = applyPreset(settings, parts.strategy.preset);
     this.accelerator = parts.accelerator;
     this.strategy = parts.strategy;
     this.precisionPlugin = parts.precisionPlugin;
@@ -117,13 +119,28 @@ export class Trainer extends EventEmitter<TrainerEvents> {
     return this.optimization?.schedules.map(({ scheduler }) => scheduler) ?? [];
   }
 
+  get globalRank(): number {
+    return this.strategy.globalRank;
+  }
+
+  get worldSize(): number {
+    return this.strategy.worldSize;
+  }
+
   get isGlobalZero(): boolean {
     return this.strategy.isGlobalZero;
   }
 
   /** `<defaultRootDir>/version_N`, created when first asked for. Each further fit gets the next number. */
   get logDir(): string {
-    return (this.#logDir ??= createRunFolder(this.settings.defaultRootDir));
+    const { defaultRootDir } = this.settings;
+    if (!this.isGlobalZero) return this.#logDir ?? resolve(defaultRootDir);
+    return (this.#logDir ??= createRunFolder(defaultRootDir));
+  }
+
+  /** @internal Rank 0 makes the run's folder, and tells the others. */
+  shareLogDir(): void {
+    [this.#logDir] = this.strategy.allGather("naming the run's folder", this.logDir);
   }
 
   /** Trains from step 0, or from where `ckptPath` left off. */
@@ -153,7 +170,7 @@ export class Trainer extends EventEmitter<TrainerEvents> {
     for (const [name, value] of Object.entries(metrics)) this.metrics.record(name, value, options?.progBar);
   }
 
-  /** Saves all that a fit needs to resume. Works in hooks, and after the fit. Returns the path. */
+  /** Saves all that a fit needs to resume. Works in hooks, and after the fit. Every rank must call it. Returns the path. */
   saveCheckpoint(path = join(this.logDir, "checkpoints", "last.safetensors"), { weightsOnly = false } = {}): string {
     tf.tidy(() => {
       const checkpoint = captureCheckpoint(this, weightsOnly);
@@ -161,8 +178,10 @@ export class Trainer extends EventEmitter<TrainerEvents> {
     });
     // The logs are made as durable as the checkpoint, so that a kill leaves no gap before the step to resume from.
     this.#run?.flushLoggers();
-    if (!weightsOnly) this.lastCheckpointPath = path;
-    return path;
+    // No rank goes on before the file is there.
+    const [written] = this.strategy.allGather("saving a checkpoint", path);
+    if (!weightsOnly) this.lastCheckpointPath = written;
+    return written;
   }
 
   removeCheckpoint(path: string): void {
@@ -172,6 +191,7 @@ export class Trainer extends EventEmitter<TrainerEvents> {
   /** Frees the optimizer's state, which is kept after a fit so that `saveCheckpoint` still works. */
   dispose(): void {
     this.optimization?.dispose();
+    this.strategy.releaseOptimizer?.();
     this.optimization = undefined;
   }
 
@@ -187,7 +207,7 @@ export class Trainer extends EventEmitter<TrainerEvents> {
         `${stage}() was called while this Trainer is running. Await the earlier call, or use another Trainer.`,
       );
     }
-    const request = parseRequest(stage, data, options);
+    const request = withPresetOptimization(parseRequest(stage, data, options), this.strategy.preset);
     const module = toTrainingModule(model, stage);
     if (stage === "fit" || module !== this.module) this.#forgetProgress();
     if (stage === "fit") {
@@ -199,6 +219,8 @@ export class Trainer extends EventEmitter<TrainerEvents> {
     this.#run = new Run(this, module, stage, request);
     try {
       return await this.#run.execute(loop);
+    } catch (error) {
+      throw this.strategy.abort ? await this.strategy.abort(error) : error;
     } finally {
       this.#run = undefined;
     }

@@ -136,8 +136,8 @@ test.each([
   [/unknown option "maxEpoch". Did you mean "maxEpochs"/, () => fitWith({ maxEpoch: 1 })],
   [/precision is "fp4".*bf16-mixed/, () => fitWith({ precision: "fp4" })],
   [/Unknown accelerator "hpuu". Did you mean "hpu"/, () => fitWith({ accelerator: "hpuu" })],
-  [/Unknown strategy "ddp"/, () => fitWith({ strategy: "ddp" })],
-  [/devices is 2/, () => fitWith({ devices: 2 })],
+  [/Unknown strategy "dpp". Did you mean "ddp"/, () => fitWith({ strategy: "dpp" })],
+  [/devices is 2/, () => fitWith({ devices: 2, strategy: "single_device" })],
   [/needs accelerator "hpu"/, () => fitWith({ strategy: "hpu_single" })],
   [
     /Set it in one place/,

@@ -44,7 +44,7 @@ async function predict(recipe: Recipe, flags: { output?: string; json?: boolean 
   await trainer.predict(model, runOptions);
   const interrupted = trainer.interrupted || undefined;
   if (!file) return { fields: { predictions, interrupted }, text: "" };
-  writeFileAtomic(file, asLines(predictions));
+  if (trainer.isGlobalZero) writeFileAtomic(file, asLines(predictions));
   const fields = { count: predictions.length, output: file, interrupted };
   return { fields, text: formatRows(fields) };
 }

@@ -42,6 +42,7 @@ export class DelayedScaling implements Fp8Recipe {
       .describe("A function of (amax, previous scale, the format's maximum, recipe) that gives the scale."),
     powerOfTwo: z.boolean().optional().describe("Round scales down to powers of two. The default is on under hpu."),
     stochasticRounding: stochasticRoundingSchema,
+    reduceAmax: z.boolean().default(true).describe("On several ranks, use the largest amax that any of them saw."),
   });
 
   readonly options: z.output<typeof DelayedScaling.options>;
@@ -55,7 +56,7 @@ export class DelayedScaling implements Fp8Recipe {
   }
 
   settings(): State {
-    return describeSettings(this.options);
+    return describeSettings({ ...this.options, reduceAmax: undefined });
   }
 }
 
@@ -81,6 +82,10 @@ class DelayedScaler implements Fp8Scaler {
 
   record(amax: number): void {
     this.history[0] = Math.max(this.history[0], amax);
+  }
+
+  amaxToReduce(): number | undefined {
+    return this.recipe.options.reduceAmax ? this.history[0] : undefined;
   }
 
   update(): void {

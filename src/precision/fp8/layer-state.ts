@@ -19,6 +19,11 @@ export class Fp8LayerState implements Stateful {
   /** Waits here until the layer next runs, since only then is its recipe known. */
   private loaded?: State;
 
+  /** @internal Undefined until the layer has run. */
+  get scalers(): Scalers | undefined {
+    return this.current?.scalers;
+  }
+
   /** @internal */
   scalersFor(recipe: Fp8Recipe, device: DeviceProfile): Scalers {
     const setup = describe(recipe, device);

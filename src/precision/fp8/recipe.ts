@@ -31,6 +31,8 @@ export interface Fp8Scaler extends Partial<Stateful> {
   plan(operand: Fp8Operand): Fp8Cast;
   /** The amax of a tensor that was cast while training. */
   record?(amax: number): void;
+  /** This step's amax, if it is to be replaced by the largest on any rank before the update. */
+  amaxToReduce?(): number | undefined;
   /** Ends a step in which `record` was called. */
   update?(): void;
 }

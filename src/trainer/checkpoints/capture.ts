@@ -1,6 +1,7 @@
 import { UsageError } from "../../support/errors.js";
 import type { State, Stateful } from "../../support/state.js";
 import type { Callback } from "../callback.js";
+import type { BatchReader } from "../data-source.js";
 import type { Trainer } from "../trainer.js";
 import type { Checkpoint } from "./checkpoint-io.js";
 
@@ -23,6 +24,13 @@ export function statefulCallbacks(callbacks: readonly Callback[]): Map<string, S
 const statesOf = (parts: Iterable<[string, Stateful]>): State =>
   Object.fromEntries([...parts].map(([key, part]) => [key, part.stateDict()]));
 
+/** What gives a position in the data its meaning. */
+export const extentOf = (reader: BatchReader | undefined) => ({
+  batchesPerEpoch: reader?.count ?? null,
+  sourceBatches: reader?.length ?? null,
+  stride: reader?.stride ?? 1,
+});
+
 /** The present state of a Trainer. It borrows live tensors, so it must be stored before training goes on. */
 export function captureCheckpoint(trainer: Trainer, weightsOnly: boolean): Checkpoint {
   const { module, optimization, strategy, precisionPlugin, trainingData } = trainer;
@@ -39,10 +47,10 @@ export function captureCheckpoint(trainer: Trainer, weightsOnly: boolean): Check
     metrics: trainer.metrics.stateDict(),
     optimizers: [strategy.fullOptimizerState(optimization.optimizer)],
     schedulers: trainer.schedulers.map((scheduler) => scheduler.stateDict()),
-    gradients: optimization.window.stateDict(module.namedParameters()),
+    gradients: optimization.window.stateDict(module.namedParameters(), strategy),
     precision: { name: precisionPlugin.precision, state: precisionPlugin.stateDict() },
     callbacks: statesOf(statefulCallbacks(trainer.callbacks)),
-    data: { batchesPerEpoch: trainingData.batchesPerEpoch ?? null, states: statesOf(trainingData.stateful) },
+    data: { ...extentOf(trainingData.reader), states: statesOf(trainingData.stateful) },
   };
   return { weights, state };
 }

@@ -7,7 +7,7 @@ import type { Optimization } from "../loops/optimization.js";
 import { progressSchema } from "../progress.js";
 import { findLastCheckpoint } from "../run-folder.js";
 import type { Run } from "../run.js";
-import { statefulCallbacks } from "./capture.js";
+import { extentOf, statefulCallbacks } from "./capture.js";
 import type { Checkpoint } from "./checkpoint-io.js";
 
 const state = z.custom<State>((value) => typeof value === "object" && value !== null);
@@ -19,7 +19,7 @@ const savedFit = z.object({
   gradients: state,
   precision: z.object({ name: z.string(), state }),
   callbacks: z.record(z.string(), state),
-  data: z.object({ batchesPerEpoch: z.int().nullable(), states: z.record(z.string(), state) }),
+  data: z.object({ batchesPerEpoch: z.int().nullable(), sourceBatches: z.int().nullable().default(null), stride: z.int().positive().default(1), states: z.record(z.string(), state) }),
 });
 type SavedFit = z.output<typeof savedFit>;
 
@@ -84,8 +84,16 @@ export function restoreWeights(run: Run): void {
 }
 
 function restoreData(run: Run, { data, progress }: SavedFit): void {
-  const { batchesPerEpoch = null, stateful } = run.trainer.trainingData;
+  const { reader, stateful } = run.trainer.trainingData;
+  const { batchesPerEpoch, sourceBatches, stride } = extentOf(reader);
   for (const [key, part] of stateful) if (data.states[key]) part.loadStateDict(data.states[key]);
+  if (data.stride !== stride && data.sourceBatches === sourceBatches && !progress.epochFinished) {
+    // The same batches are now dealt to another number of ranks.
+    const done = Math.min(progress.batchesDone * data.stride + progress.readAhead, sourceBatches ?? Infinity);
+    const turns = done === sourceBatches ? Math.ceil(done / stride) : Math.floor(done / stride);
+    Object.assign(run.trainer.progress, { batchesDone: turns, readAhead: Math.max(0, done - turns * stride) });
+    return;
+  }
   if (data.batchesPerEpoch === batchesPerEpoch || progress.epochFinished) return;
   run.notify(
     `An epoch had ${data.batchesPerEpoch ?? "an unknown number of"} batches and now has ${batchesPerEpoch ?? "an unknown number"}. ` +
@@ -115,7 +123,7 @@ export function resumeFit(run: Run, { optimizer, window }: Optimization): boolea
     trainer.strategy.loadModuleState(module, weights);
     trainer.strategy.loadOptimizerState(optimizer, saved.optimizers[0]);
     trainer.schedulers.forEach((scheduler, index) => scheduler.loadStateDict(saved.schedulers[index]));
-    window.loadStateDict(saved.gradients, module.namedParameters());
+    window.loadStateDict(saved.gradients, module.namedParameters(), trainer.strategy);
     trainer.progress.loadStateDict(saved.progress);
     trainer.metrics.loadStateDict(saved.metrics);
     restorePrecision(run, saved.precision);

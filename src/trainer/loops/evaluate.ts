@@ -39,13 +39,13 @@ function forEachOutcome(
   loop: keyof typeof LOOPS,
   reader: BatchReader,
   { sanityLimit }: { sanityLimit?: number },
-  take: (outcome: Outcome) => void,
+  take: (outcome: Outcome) => void | Promise<void>,
 ): Promise<boolean> {
   const { strategy, precisionPlugin, metrics } = run.trainer;
   const { interruption } = run;
   const { step } = LOOPS[loop];
   const pass = { epoch: 0, skip: 0, randomKey: [run.seed, Purpose.evaluationData], interruption };
-  const visit = async (batch: unknown, batchIndex: number) => {
+  const runStep = async (batch: unknown, batchIndex: number) => {
     if (!sanityLimit) await run.emit(`${loop}BatchStart`, { batch, batchIndex });
     const entries: LogEntry[] = [];
     const forward = () =>
@@ -53,18 +53,23 @@ function forEachOutcome(
     let output: unknown;
     const newestId = newestTensorId();
     const results = tf.tidy(() => {
-      const key = [run.seed, Purpose.evaluationStep, batchIndex];
+      const key = [run.seed, Purpose.evaluationStep, run.positionOf(batchIndex)];
       output = run.timed(step, () =>
         run.fallbacks.measure(() => withStream(key, () => metrics.collect(entries, forward))),
       );
       return tensorsIn(output).filter((tensor) => tensor.id > newestId);
     });
     try {
-      take({ batch, batchIndex, output, entries });
-      if (!sanityLimit) await run.emit(`${loop}BatchEnd`, { batch, batchIndex, output });
+      await take({ batch, batchIndex, output, entries });
+      if (!sanityLimit && loop !== "predict") await run.emit(`${loop}BatchEnd`, { batch, batchIndex, output });
     } finally {
       if (loop !== "predict") tf.dispose(results.filter((tensor) => !tensor.kept));
     }
+  };
+  const visit = async (batch: unknown, batchIndex: number) => {
+    // A rank that sits a turn out still takes part in what the ranks do together.
+    if (batch === undefined) await take({ batch, batchIndex, output: undefined, entries: [] });
+    else await runStep(batch, batchIndex);
     await interruption.yieldTurn();
     return batchIndex + 1 !== sanityLimit && !run.checkInterrupted();
   };
@@ -93,9 +98,7 @@ export async function measure(
       entries.push({ name: lossName, value: loss.dataSync()[0], progBar: true });
     }
     addEntries(entries, weight, false, stepMeans, epochMeans);
-    if (stepMeans.totals.size === 0) return;
-    metrics.publish(stepMeans);
-    run.flushMetrics();
+    if (Object.keys(metrics.publish(stepMeans)).length > 0) run.flushMetrics();
   });
   if (isComplete) return metrics.publish(epochMeans);
   run.checkInterrupted();
@@ -123,17 +126,31 @@ export async function evaluate(run: Run): Promise<Metrics> {
   return metrics ?? {};
 }
 
+/** The outputs of all ranks in a turn, in the order of their batches. Only this rank's come with their batch. */
+function gatherOutputs({ trainer: { strategy } }: Run, { batch, output }: Outcome) {
+  const own = batch === undefined ? [] : [output];
+  if (strategy.dataGroup.size === 1) return own.map(() => ({ batch, output }));
+  return strategy.allGather("gathering predictions", own, "data").flatMap((outputs, rank) => {
+    const isOwn = rank === strategy.dataGroup.rank;
+    if (isOwn && outputs !== own) tf.dispose(tensorsIn(outputs));
+    return (isOwn ? own : outputs).map((each) => ({ batch: isOwn ? batch : undefined, output: each }));
+  });
+}
+
 /** The body of `trainer.predict`. */
 export async function predict(run: Run): Promise<unknown[]> {
   requireStep(run.module, "predictStep", "predict()");
   const reader = prepare(run, "predict");
   const outputs: unknown[] = [];
   await run.emit("predictStart", { batches: reader.count });
-  const isComplete = await forEachOutcome(run, "predict", reader, {}, ({ batch, output }) => {
+  const isComplete = await forEachOutcome(run, "predict", reader, {}, async (outcome) => {
     // An output may hand back part of its batch, such as the labels, which must then outlive the batch.
-    const inputs = tensorsIn(batch);
-    for (const tensor of tensorsIn(output)) if (inputs.includes(tensor)) tf.keep(tensor);
-    outputs.push(output);
+    const inputs = tensorsIn(outcome.batch);
+    for (const tensor of tensorsIn(outcome.output)) if (inputs.includes(tensor)) tf.keep(tensor);
+    for (const { batch, output } of gatherOutputs(run, outcome)) {
+      outputs.push(output);
+      await run.emit("predictBatchEnd", { batch, batchIndex: outcome.batchIndex, output });
+    }
   });
   if (!isComplete && run.checkInterrupted()) run.notify(`Interrupted after ${outputs.length} batches.`);
   await run.emit("predictEnd", {});

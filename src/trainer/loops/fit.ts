@@ -6,6 +6,7 @@ import { resumeFit } from "../checkpoints/restore.js";
 import type { BatchReader } from "../data-source.js";
 import type { StopReason } from "../events.js";
 import { toSeconds } from "../options.js";
+import { checkPresetBatchSize } from "../preset.js";
 import { Purpose } from "../random.js";
 import type { Run } from "../run.js";
 import type { Trainer } from "../trainer.js";
@@ -29,10 +30,11 @@ function estimateEpochs({ settings }: Trainer, batches: number | undefined): num
 function openData(run: Run): { train: BatchReader; val: BatchReader | undefined } {
   const { maxEpochs = 1, maxSteps, maxTime, limitValBatches } = run.trainer.settings;
   const trainSource = run.source("train");
+  checkPresetBatchSize(trainSource, run.trainer.strategy.preset);
   const train = run.reader("train", trainSource);
   const parts = Object.entries({ loader: trainSource, datamodule: run.request.datamodule });
   const stateful = parts.flatMap(([key, part]): [string, Stateful][] => (isStateful(part) ? [[key, part]] : []));
-  run.trainer.trainingData = { batchesPerEpoch: train.count, stateful };
+  run.trainer.trainingData = { reader: train, stateful };
   if (train.count === 0) throw new UsageError("fit() would train nothing, because limitTrainBatches is 0. Raise it.");
   // A data module may serve many models, so its validation data is no request to validate this one.
   const wantsValidation = limitValBatches !== 0 && (!run.request.datamodule || run.module.validationStep);
@@ -83,14 +85,14 @@ class FitLoop {
   async #runEpoch(): Promise<StopReason | undefined> {
     const { run, trainer, train } = this;
     const { progress } = trainer;
-    const { epoch, batchesDone } = progress;
+    const { epoch, batchesDone, readAhead } = progress;
     await run.emit("trainEpochStart", { epoch, batches: train.count, batchesDone });
     // A checkpoint can fall between a batch and the validation that follows it.
     if (this.#isValidationDue(false)) await this.#validate(false);
 
     let reason: StopReason | undefined;
     const { interruption } = run;
-    const pass = { epoch, skip: batchesDone, randomKey: [run.seed, Purpose.trainData, epoch], interruption };
+    const pass = { epoch, skip: batchesDone, readAhead, randomKey: [run.seed, Purpose.trainData, epoch], interruption };
     const isComplete =
       !run.checkInterrupted() &&
       (await train.forEach(pass, async (batch, batchIndex) => {
@@ -109,6 +111,7 @@ class FitLoop {
     await run.emit("trainBatchStart", { batch, batchIndex });
     const loss = trainOnBatch(run, optimization, batch, batchIndex);
     progress.batchesDone++;
+    progress.readAhead = 0;
     progress.totalBatches++;
     const closesWindow =
       progress.batchesDone % settings.accumulateGradBatches === 0 || progress.batchesDone === this.train.count;
@@ -207,4 +210,5 @@ export async function fit(run: Run): Promise<void> {
     run.notify(`The checkpoint has already reached ${reason}, so there was nothing to train. Raise it to go on.`);
   }
   await finish(run, reason);
+  trainer.strategy.finishFit?.();
 }

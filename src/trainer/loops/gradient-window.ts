@@ -1,5 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
-import type { Gradients } from "../../strategies/index.js";
+import type { Gradients, Strategy } from "../../strategies/index.js";
 import type { State } from "../../support/state.js";
 
 /** The gradients of the batches since the last optimizer step, each weighted by the samples or tokens behind it. */
@@ -14,16 +14,14 @@ export class GradientWindow {
   }
 
   /** Takes ownership of `gradients`. */
-  add(variables: tf.Variable[], gradients: (tf.Tensor | undefined)[], weight: number): void {
+  add(gradients: Gradients, weight: number): void {
     if (this.isEmpty) this.#unit = weight;
     this.#weight += weight;
     const share = weight / this.#unit;
     // Autograd may give one tensor to several variables, so each sum gets a handle of its own.
     const seen = new Set<tf.Tensor>();
     const spent: tf.Tensor[] = [];
-    variables.forEach((variable, index) => {
-      const gradient = gradients[index];
-      if (!gradient) return;
+    gradients.forEach((gradient, variable) => {
       const sum = this.#sums.get(variable);
       const next = tf.tidy(() => {
         const weighted = share === 1 ? gradient : tf.mul(gradient, share);
@@ -60,19 +58,20 @@ export class GradientWindow {
     this.#weight = 0;
   }
 
-  stateDict(parameters: Iterable<[string, tf.Variable]>): State {
-    const sums: State = {};
-    for (const [name, variable] of parameters) {
-      const sum = this.#sums.get(variable);
-      if (sum) sums[name] = sum;
-    }
-    return { sums, unit: this.#unit, weight: this.#weight };
+  /** The same whatever the strategy. It may make tensors, so call it in `tf.tidy`. */
+  stateDict(parameters: [string, tf.Variable][], strategy: Strategy): State {
+    const { sums, unit, weight } = strategy.fullGradients({ sums: this.#sums, unit: this.#unit, weight: this.#weight });
+    const named = parameters.flatMap(([name, variable]) => (sums.has(variable) ? [[name, sums.get(variable)]] : []));
+    return { sums: Object.fromEntries(named), unit, weight };
   }
 
-  loadStateDict(state: State, parameters: Iterable<[string, tf.Variable]>): void {
-    const sums = state.sums as Record<string, tf.Tensor | undefined>;
-    for (const [name, variable] of parameters) if (sums[name]) this.#sums.set(variable, tf.clone(sums[name]));
-    this.#unit = state.unit as number;
-    this.#weight = state.weight as number;
+  loadStateDict(state: State, parameters: [string, tf.Variable][], strategy: Strategy): void {
+    const saved = state as { sums: Record<string, tf.Tensor | undefined>; unit: number; weight: number };
+    const whole: Gradients = new Map();
+    for (const [name, variable] of parameters) if (saved.sums[name]) whole.set(variable, saved.sums[name]);
+    const { sums, unit, weight } = strategy.localGradients({ ...saved, sums: whole });
+    for (const [variable, sum] of sums) this.#sums.set(variable, sum === whole.get(variable) ? tf.clone(sum) : sum);
+    this.#unit = unit;
+    this.#weight = weight;
   }
 }

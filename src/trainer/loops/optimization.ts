@@ -69,6 +69,7 @@ export class Optimization {
     this.schedules = [config.scheduler ?? []]
       .flat()
       .map((scheduler) => new Schedule(scheduler, this.optimizer, config));
+    run.trainer.strategy.setupOptimizer?.(module, this.optimizer, { outlivesFit: isHeld(given) });
   }
 
   /** Asked for each batch, because a callback may freeze or unfreeze parameters. */
@@ -80,8 +81,8 @@ export class Optimization {
 
   /** Applies the gathered gradients and counts a step. Returns false if there were none. */
   async step(run: Run): Promise<boolean> {
-    if (this.window.isEmpty) return false;
     const { strategy, precisionPlugin, progress, metrics } = run.trainer;
+    if (strategy.allGather("an optimizer step", this.window.isEmpty).every(Boolean)) return false;
     const local = this.window.takeMean();
     const made = [...local.gradients.values()];
     const gradients = strategy.reduceGradients(local);

@@ -1,4 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
+import type { Gradients } from "../../strategies/index.js";
 import { UsageError } from "../../support/errors.js";
 import { readStepOutput, weightOf } from "../batch.js";
 import { addEntries, type LogEntry } from "../metrics.js";
@@ -28,17 +29,11 @@ function checkLoss(output: unknown): { loss: tf.Scalar; weight?: number } {
   return { loss: loss.rank === 0 ? (loss as tf.Scalar) : tf.reshape(loss, []), weight };
 }
 
-/** Runs the forward and backward pass, and adds the gradients to the open window. Returns the loss, unless the batch is skipped. */
-export function trainOnBatch(
-  run: Run,
-  optimization: Optimization,
-  batch: unknown,
-  batchIndex: number,
-): number | undefined {
+/** The forward and backward pass. Undefined if the batch is skipped. */
+function differentiateBatch(run: Run, variables: tf.Variable[], batch: unknown, batchIndex: number) {
   const { module, trainer } = run;
   const { metrics, precisionPlugin, progress, strategy } = trainer;
-  const randomKey = [run.seed, Purpose.trainStep, progress.epoch, batchIndex];
-  const variables = optimization.trainableVariables();
+  const randomKey = [run.seed, Purpose.trainStep, progress.epoch, run.positionOf(batchIndex)];
   const entries: LogEntry[] = [];
   let weight = 0;
 
@@ -70,8 +65,25 @@ export function trainOnBatch(
       withStream(randomKey, () => precisionPlugin.forward(() => forward([]))),
     );
   }
-  optimization.window.add(variables, result.grads, weight);
   if (!entries.some(({ name }) => name === "train_loss")) entries.push({ name: "train_loss", value: loss });
   addEntries(entries, weight, true, metrics.trainStep, metrics.trainEpoch);
-  return loss;
+  const gradients: Gradients = new Map();
+  result.grads.forEach((gradient, index) => gradient && gradients.set(variables[index], gradient));
+  return { loss, gradients, weight };
+}
+
+/** Adds a batch's gradients to the open window. Returns the loss, unless this rank has no batch or skips it. */
+export function trainOnBatch(
+  run: Run,
+  optimization: Optimization,
+  batch: unknown,
+  batchIndex: number,
+): number | undefined {
+  const variables = optimization.trainableVariables();
+  const result = batch === undefined ? undefined : differentiateBatch(run, variables, batch, batchIndex);
+  const own = result ?? { gradients: new Map(), weight: 0 };
+  const { gradients, weight } = run.trainer.strategy.accumulate(own);
+  if (gradients !== own.gradients) tf.dispose([...own.gradients.values()]);
+  if (weight > 0) optimization.window.add(gradients, weight);
+  return result?.loss;
 }
