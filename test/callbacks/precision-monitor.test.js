@@ -114,14 +114,14 @@ test.each([
 
 test("it names the dense layers of a stock model", async () => {
   const model = () => {
-    const layers = [tf.layers.dense({ name: "wide", units: 4, inputShape: [2] }), tf.layers.dense({ units: 1 })];
+    const layers = [tf.layers.dense({ units: 4, inputShape: [2] }), tf.layers.dense({ units: 1 })];
     const stock = tf.sequential({ layers });
     stock.compile({ optimizer: "sgd", loss: "meanSquaredError" });
     return stock;
   };
   const data = { train: [{ xs: tf.tensor2d([[3, -5]]), ys: tf.tensor2d([[1]]) }] };
   const { rows } = await fit({ monitor: { everyNSteps: 1 }, maxSteps: 1, model, data });
-  expect(rows[0]["fp8/model.wide/input_amax"]).toBe(5);
+  expect(rows[0]["fp8/model.layers.0/input_amax"]).toBe(5);
 });
 
 test.each([

@@ -17,6 +17,7 @@ const MAX_POINTS = 150;
 const MAX_DOTS = 25;
 /** Values that span more than this factor get a logarithmic axis. */
 const LOG_RATIO = 100;
+const PERCENT_IN_VIEW = 10;
 
 /** A long curve is drawn as the means of neighbouring steps. */
 export function thinned(points: Point[]): Point[] {
@@ -36,10 +37,20 @@ function ticksAround(low: number, high: number, smallestGap = 0): number[] {
   return Array.from({ length: count + 1 }, (_, index) => Number(((first + index) * gap).toPrecision(12)));
 }
 
-function axis(ticks: number[], from: number, to: number) {
+/** Places a value, at most `overshoot` lengths of the axis beyond its ends. */
+function axis(ticks: number[], from: number, to: number, overshoot = 0) {
   const [low, high] = [ticks[0], ticks[ticks.length - 1]];
-  return (value: number) =>
-    Number((from + (to - from) * Math.max(0, Math.min(1, (value - low) / (high - low)))).toFixed(1));
+  const shareOf = (value: number) => Math.max(-overshoot, Math.min(1 + overshoot, (value - low) / (high - low)));
+  return (value: number) => Number((from + (to - from) * shareOf(value)).toFixed(1));
+}
+
+/** The values that the axis must cover: of a run that diverged, only those near the others'. */
+function valuesInView(series: Series[], isPercent: boolean): number[] {
+  const valuesOf = (some: Series[]) => some.flatMap(({ points }) => points.map(([, value]) => value));
+  const stable = valuesOf(series.filter(({ hasDiverged }) => !hasDiverged));
+  if (stable.length === 0) return valuesOf(series);
+  const reach = Math.max(isPercent ? PERCENT_IN_VIEW : 0, ...stable.map((value) => 2 * Math.abs(value)));
+  return valuesOf(series).filter((value) => Math.abs(value) <= reach);
 }
 
 const label = (value: number) =>
@@ -50,8 +61,7 @@ export function lineChart(title: string, given: Series[], unit = ""): Markup | u
     .map((one) => ({ ...one, points: one.points.filter(([, value]) => Number.isFinite(value)) }))
     .filter(({ points }) => points.length > 0);
   if (series.length === 0) return undefined;
-  const stable = series.filter(({ hasDiverged }) => !hasDiverged);
-  const values = (stable.length > 0 ? stable : series).flatMap(({ points }) => points.map(([, value]) => value));
+  const values = valuesInView(series, unit === "%");
   const steps = series.flatMap(({ points }) => points.map(([step]) => step));
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const isLog = unit === "" && low > 0 && high / low > LOG_RATIO;
@@ -59,13 +69,15 @@ export function lineChart(title: string, given: Series[], unit = ""): Markup | u
   const xTicks = ticksAround(Math.min(...steps) - 1, Math.max(...steps), 1);
   const yTicks = ticksAround(scaled(low), scaled(high), isLog ? 1 : 0);
   const [x, y] = [axis(xTicks, PLOT.left, PLOT.right), axis(yTicks, PLOT.bottom, PLOT.top)];
+  const unboundedY = axis(yTicks, PLOT.bottom, PLOT.top, 100);
 
   const lines = series.map(({ name, points, hasDiverged }) => {
-    const placed = points.map(([step, value]) => [x(step), y(scaled(value))]);
-    const [endX, endY] = placed[placed.length - 1];
-    return markup`<g class="${name}"><polyline points="${placed.join(" ")}"/>${
-      placed.length <= MAX_DOTS && placed.map(([cx, cy]) => markup`<circle cx="${cx}" cy="${cy}" r="2.5"/>`)
-    }${hasDiverged && markup`<path d="M${endX - 5} ${endY - 5}l10 10m0 -10l-10 10"/>`}</g>`;
+    const placed = points.map(([step, value]) => [x(step), unboundedY(scaled(value))]);
+    const [lastStep, lastValue] = points[points.length - 1];
+    const dots = placed.length <= MAX_DOTS && placed.map(([cx, cy]) => markup`<circle cx="${cx}" cy="${cy}" r="2.5"/>`);
+    const cross = hasDiverged && markup`<path d="M${x(lastStep)} ${y(scaled(lastValue))}m-5 -5l10 10m0 -10l-10 10"/>`;
+    // The inner svg cuts off what leaves the plot.
+    return markup`<g class="${name}"><svg height="${PLOT.bottom + 4}"><polyline points="${placed.join(" ")}"/>${dots}</svg>${cross}</g>`;
   });
   const rows = yTicks.map(
     (tick) => markup`<line x1="${PLOT.left}" x2="${PLOT.right}" y1="${y(tick)}" y2="${y(tick)}"/>

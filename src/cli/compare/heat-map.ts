@@ -3,8 +3,8 @@ import { formatShare, type LayerSummary, LIMITS, TENSORS } from "./layers.js";
 import { type Markup, markup } from "./markup.js";
 
 /** The edges between the five colours. The third edge is the limit. */
-const SNR_EDGES = [27, 23, LIMITS.snr, 12];
-const shareEdges = (limit: number) => [limit / 100, limit / 10, limit, limit * 4];
+const SNR_EDGES = [24, 22, LIMITS.snr, 12];
+const shareEdges = (limit: number) => [limit / 10, limit / 2, limit, limit * 4];
 
 const snrHeat = (snr: number) => `heat${SNR_EDGES.filter((edge) => snr < edge).length}`;
 const formatSnr = (snr: number) => (snr >= 150 ? "exact" : snr.toFixed(1));

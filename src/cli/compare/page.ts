@@ -1,5 +1,7 @@
 /** The report as one HTML file, with no script and nothing to fetch. */
 import { listNames } from "../../nn/names.js";
+import { conversionOptions } from "../../precision/fp8/conversion.js";
+import { inRecipeWords } from "../recipe/issues.js";
 import { lineChart, type Series, thinned } from "./chart.js";
 import { type Comparison, noticesOf, tableOf, verdictOf } from "./comparison.js";
 import { heatMap } from "./heat-map.js";
@@ -13,13 +15,14 @@ const LISTED_SUSPECTS = 8;
 const key = (precision: string) => markup`<span class="key run-${precision}"></span>${precision}`;
 
 function resultsTable(comparison: Comparison): Markup {
-  const [header, ...rows] = tableOf(comparison);
-  const body = rows.map(
-    ([precision, ...cells]) =>
-      markup`<tr><th scope="row">${key(precision)}</th>${cells.map((cell) => markup`<td>${cell}</td>`)}</tr>\n`,
+  // With a column for each run, it fits a phone.
+  const [header, ...runs] = tableOf(comparison);
+  const cellsAt = (index: number) => runs.map((run) => markup`<td>${run[index]}</td>`);
+  const body = header.map(
+    (name, index) => index > 0 && markup`<tr><th scope="row">${name}</th>${cellsAt(index)}</tr>\n`,
   );
   return markup`<div class="scroll" tabindex="0"><table class="results">
-<thead><tr>${header.map((name) => markup`<th>${name}</th>`)}</tr></thead><tbody>${body}</tbody></table></div>
+<thead><tr><td></td>${runs.map(([precision]) => markup`<th>${key(precision)}</th>`)}</tr></thead><tbody>${body}</tbody></table></div>
 ${noticesOf(comparison).map((notice) => markup`<p class="notice">${notice}</p>`)}
 <p class="note">The gap is in the validation loss, or without one, in the last training loss. Speed is the median training step,
 and memory is the most that tensors held in one. Both are this CPU's, which emulates FP8: they do not predict a Gaudi card's.</p>`;
@@ -44,7 +47,7 @@ function lossSection({ runs, baseline }: Comparison): Markup | false {
     lineChart(`Training loss against ${baseline?.precision}`, gaps, "%"),
     lineChart("Validation loss", validation),
   ];
-  const cross = runs.some(({ status }) => status === "diverged") && markup`<span>✕ last value before diverging</span>`;
+  const cross = runs.some(({ status }) => status === "diverged") && markup`<span>✕ last point before diverging</span>`;
   return (
     charts.some(Boolean) &&
     markup`<h2>Loss</h2><p class="legend">${runs.map(({ precision }) => markup`<span>${key(precision)}</span>`)}${cross}</p>
@@ -52,32 +55,38 @@ function lossSection({ runs, baseline }: Comparison): Markup | false {
   );
 }
 
-function advice({ suspects, snippet }: Comparison): Markup {
+function suspectList({ suspects }: Comparison): Markup | false {
   const items = suspects
     .slice(0, LISTED_SUSPECTS)
     .map(({ name, problems }) => markup`<li><code>${name}</code>: ${problems.join("; ")}</li>`);
   if (suspects.length > items.length)
     items.push(markup`<li>and ${suspects.length - items.length} more, marked below</li>`);
+  return items.length > 0 && markup`<ul>${items}</ul>`;
+}
+
+function exclusionSection({ suspects, snippet }: Comparison): Markup | false {
   const fixed = suspects.filter(({ isExcludable }) => !isExcludable).map(({ name }) => name);
-  const steps = markup`save this as <code>exclude.yaml</code> and give it after your recipe, to <code>fit</code> or to <code>compare</code>.`;
-  const block = markup`<pre>${snippet}</pre>`;
-  return markup`${items.length > 0 && markup`<ul>${items}</ul>`}
-${fixed.length > 0 && markup`<p>The model's own code puts ${listNames(fixed)} in FP8. Use <code>nn.Linear</code> there.</p>`}
-${
-  snippet !== undefined &&
-  (suspects.length > 0
-    ? markup`<p>To keep ${suspects.length === 1 ? "it" : "them"} out of FP8, ${steps}</p>${block}`
-    : markup`<details><summary>Keep it out of FP8 anyway</summary><p>If the gap is still too wide, ${steps}</p>${block}</details>`)
-}`;
+  if (snippet === undefined && fixed.length === 0) return false;
+  const purpose =
+    suspects.length > 0
+      ? "To keep what is marked in bf16"
+      : "If the gap is too wide all the same, try the noisiest layer in bf16";
+  const inRecipe = markup`<p>${purpose}: save this as <code>exclude.yaml</code>, and give it after your recipe to
+<code>fit</code> or <code>compare</code>.</p><pre>${snippet}</pre>`;
+  const inCode = markup`<p>The model's own code puts ${listNames(fixed)} in FP8. Use <code>nn.Linear</code> there.</p>`;
+  return markup`<h2>Keeping layers out of FP8</h2>${snippet !== undefined && inRecipe}${fixed.length > 0 && inCode}`;
 }
 
 function layerSection(comparison: Comparison): Markup | undefined {
   if (!comparison.fp8) return undefined;
   const { layers, skipped } = comparison.fp8;
-  const leftOut = skipped.map(({ name, reason }) => `${name} (${reason})`);
-  return markup`<h2>FP8 layers</h2><p><strong>${verdictOf(comparison)}</strong></p>${advice(comparison)}
+  const leftOut = skipped.map(
+    ({ name, reason }) => `${name} (${inRecipeWords(reason, Object.keys(conversionOptions))})`,
+  );
+  return markup`<h2>FP8 layers</h2><p><strong>${verdictOf(comparison)}</strong></p>${suspectList(comparison)}
 ${layers.length > 0 && heatMap(layers)}
-${leftOut.length > 0 && markup`<p class="note">Already in bf16: ${listNames(leftOut, 20)}.</p>`}`;
+${leftOut.length > 0 && markup`<p class="note">Already in bf16: ${listNames(leftOut, 20)}.</p>`}
+${exclusionSection(comparison)}`;
 }
 
 export function renderPage(comparison: Comparison): string {

@@ -21,7 +21,10 @@ table { border-collapse: separate; border-spacing: 0; width: 100%; font-variant-
 th, td { padding: 6px 10px; text-align: right; white-space: nowrap; }
 thead th { color: var(--soft); font-size: 13px; font-weight: 500; }
 tr > :first-child { text-align: left; padding-left: 0; position: sticky; left: 0; background: var(--page); }
-.results { margin-top: 16px; }
+.results { margin-top: 16px; max-width: 640px; }
+.results thead th { color: var(--ink); font-weight: 700; }
+.results tbody th { color: var(--soft); font-weight: 400; }
+.results th, .results td { padding-block: 4px; }
 .results tr > * { border-bottom: 1px solid var(--rule); }
 .run-32-true { --run: var(--run0); }
 .run-bf16-mixed { --run: var(--run1); }
@@ -42,6 +45,7 @@ svg circle { fill: var(--run); }
 svg .run-32-true polyline { stroke-width: 3; opacity: 0.55; }
 svg .run-bf16-mixed polyline, svg .run-16-mixed polyline { stroke-dasharray: 4 2; }
 .heat th, .heat td { padding: 2px 6px; font-size: 13px; text-align: center; border: solid var(--page); border-width: 0 2px 2px 0; }
+.heat tr > :first-child { text-align: left; padding-left: 0; }
 .heat tbody th { white-space: normal; min-width: 130px; }
 .heat .suspect { color: var(--alarm); font-weight: 700; }
 .heat .history { padding: 0 0 0 10px; width: 26%; min-width: 160px; }
@@ -54,8 +58,10 @@ svg .run-bf16-mixed polyline, svg .run-16-mixed polyline { stroke-dasharray: 4 2
 .heat3 { background: var(--heat3); font-weight: 700; }
 .heat4 { background: var(--heat4); font-weight: 700; color: #fff; }
 @media (max-width: 600px) {
-  th, td { padding: 6px; }
-  .heat th, .heat td { padding: 2px 4px; font-size: 12px; }
+  .results th, .results td { padding: 4px 0 4px 6px; font-size: 13px; }
+  .results .key { width: 10px; margin-right: 3px; }
+  pre, .heat tbody th { font-size: 11px; }
+  .heat thead th, .heat td { padding: 2px 4px; font-size: 12px; }
 }
 @media print { * { print-color-adjust: exact; } }
 `;
