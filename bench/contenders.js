@@ -11,7 +11,7 @@ export const PEERS_HOME = process.env.PEERS_HOME ?? join(homedir(), ".cache/tren
 export const PRETRAINED_MODEL = join(PEERS_HOME, "smollm2");
 
 const here = (file) => fileURLToPath(new URL(file, import.meta.url));
-const PYTHON = join(PEERS_HOME, "venv/bin/python");
+export const PYTHON = join(PEERS_HOME, "venv/bin/python");
 
 /** Holds PyTorch to the instructions that TRENCADIS_ISA holds us to. */
 const TORCH_CAPS = {

@@ -1,20 +1,30 @@
 // These two hold no weights. They are modules so that quantization can measure and replace them by name.
 import * as tf from "@tensorflow/tfjs";
-import { fused } from "../backend/index.js";
+import { fused, storageOf, writeTokens } from "../backend/index.js";
 import { Module } from "./module.js";
+import { zeroVariable } from "./variables.js";
+
+const GROWTH = 1.5;
+const CAPACITY_STEP = 64;
 
 /** The keys or the values that one layer has seen of one batch of sequences. */
 export class TokenBuffer {
   /** How many tokens it holds. */
   length = 0;
-  #tokens?: tf.Tensor;
+  #tokens?: tf.Variable;
 
   /** Adds [batch, tokens, ...] in its own storage. Returns the buffer, of which the first `length` tokens are valid. */
   append(values: tf.Tensor): tf.Tensor {
+    const needed = this.length + (values.shape[1] as number);
     const old = this.#tokens;
-    this.#tokens = tf.keep(old ? tf.concat([old, values], 1) : tf.clone(values));
-    old?.dispose();
-    this.length += values.shape[1] as number;
+    if (!this.#tokens || needed > (this.#tokens.shape[1] as number)) {
+      const capacity = CAPACITY_STEP * Math.ceil((GROWTH * needed) / CAPACITY_STEP);
+      this.#tokens = zeroVariable(values.shape.with(1, capacity), storageOf(values));
+      if (old) writeTokens(this.#tokens, old, 0);
+      old?.dispose();
+    }
+    writeTokens(this.#tokens, values, this.length);
+    this.length = needed;
     return this.#tokens;
   }
 

@@ -1,5 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
-import { storageOf, tensorBytes, tensorFromBytes, toStorage } from "../backend/index.js";
+import { BYTES_PER_VALUE, storageOf, tensorBytes, tensorFromBytes, toStorage, type Storage } from "../backend/index.js";
 
 const everTrainable = new WeakSet<tf.Variable>();
 
@@ -27,6 +27,12 @@ export const standardNormal = (): number =>
 
 export const normalParameter = (shape: number[], deviation: number): tf.Variable =>
   parameter(shape, () => deviation * standardNormal());
+
+/** Zeros that are never trained, made without a float32 copy. */
+export function zeroVariable(shape: number[], storage: Storage): tf.Variable {
+  const bytes = new Uint8Array(tf.util.sizeFromShape(shape) * BYTES_PER_VALUE[storage]);
+  return tf.tidy(() => tf.variable(tensorFromBytes(bytes, shape, storage), false));
+}
 
 /** A copy with memory of its own. `tf.clone` shares memory, which optimizers then update in place. */
 export function copyOf(tensor: tf.Tensor): tf.Tensor {

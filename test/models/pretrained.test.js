@@ -2,6 +2,7 @@ import { existsSync, readdirSync, readFileSync, rmSync, statSync, truncateSync, 
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { CausalLM, Llama, loadSafetensors, perplexity, PretrainedTokenizer, storageOf } from "trencadis";
+import { memoryStats, resetPeakMemoryStats, toStorage } from "trencadis";
 import { describe, expect, test, vi } from "vitest";
 import { scratch } from "../cli/folders.js";
 import { expectClose, valuesOf } from "../nn/helpers.js";
@@ -76,6 +77,18 @@ describe("loading", () => {
     expect(model.lm_head.weight).toBe(model.model.embed_tokens.weight);
     model.dispose();
     expect(tf.memory().numTensors).toBe(before);
+  });
+
+  test.each(["float32", "bfloat16"])("reads a matrix of over a million values into %s without a second copy", async (dtype) => {
+    const sizes = { hidden_size: 64, intermediate_size: 8, num_hidden_layers: 1, num_attention_heads: 2 };
+    const [folder, made] = [scratch(), new Llama({ ...sizes, vocab_size: 50_001, tie_word_embeddings: true })];
+    made.savePretrained(folder, { dtype: "float16" });
+    resetPeakMemoryStats();
+    const { weight } = (await Llama.fromPretrained(folder, { dtype })).lm_head;
+    const { MaxInUse, InUse } = memoryStats();
+    expect(MaxInUse - InUse).toBeLessThan(weight.size);
+    const expected = toStorage(toStorage(made.lm_head.weight, "float16"), dtype);
+    expect([storageOf(weight), weight.sub(expected).abs().max().arraySync()]).toEqual([dtype, 0]);
   });
 
   test("reads files saved on Windows like clean ones", async () => {
