@@ -68,7 +68,8 @@ test("ties survive: between linear layers, and with an embedding that stays plai
 });
 
 test("a stock model reloads", () => {
-  const build = () => tf.sequential({ layers: [tf.layers.dense({ inputShape: [8], units: 5 }), tf.layers.dense({ units: 2 })] });
+  const build = () =>
+    tf.sequential({ layers: [tf.layers.dense({ inputShape: [8], units: 5 }), tf.layers.dense({ units: 2 })] });
   const [model, x] = [quantize(build(), new WeightOnly()), random([3, 8])];
   const path = saved(model);
   const loaded = loadQuantized(loadQuantized(build(), path), path);

@@ -20,7 +20,8 @@ import { expectClose, random, valuesOf } from "../nn/helpers.js";
 const FIXTURES = join(ROOT, "test/fixtures");
 // It has biases and a tied head.
 const QWEN = join(FIXTURES, "pretrained/qwen2");
-const logitsOf = (model, ids = [[3, 1, 4, 1, 5]]) => tf.tidy(() => model.forward(tf.tensor(ids, undefined, "int32")).arraySync());
+const logitsOf = (model, ids = [[3, 1, 4, 1, 5]]) =>
+  tf.tidy(() => model.forward(tf.tensor(ids, undefined, "int32")).arraySync());
 const weightFiles = (folder) => readdirSync(folder).filter((name) => name.includes("safetensors"));
 const tensorsIn = (...path) => loadSafetensors(join(...path)).tensors;
 
@@ -67,7 +68,9 @@ test("saving merges adapters under the original names, and leaves the model as i
   }
   const [folder, logits] = [scratch(), logitsOf(model)];
   model.savePretrained(folder);
-  expect(Object.keys(tensorsIn(folder, "model.safetensors")).sort()).toEqual(Object.keys(tensorsIn(QWEN, "model.safetensors")).sort());
+  expect(Object.keys(tensorsIn(folder, "model.safetensors")).sort()).toEqual(
+    Object.keys(tensorsIn(QWEN, "model.safetensors")).sort(),
+  );
   expectClose(logitsOf(await Llama.fromPretrained(folder)), logits, 1e-5);
   expect(logitsOf(model)).toEqual(logits);
 });
@@ -94,11 +97,17 @@ test.each([
   const [whole, half, rest] = ["whole", "half", "rest"].map((name) => Object.fromEntries(weightsOf(name)));
   expect(valuesOf(rest)).toEqual(valuesOf(whole));
   const changed = Object.keys(whole).filter((name) => `${whole[name].dataSync()}` !== `${half[name].dataSync()}`);
-  expect(changed.sort()).toEqual(Object.keys(whole).filter((name) => name.includes("lora_")).sort());
+  expect(changed.sort()).toEqual(
+    Object.keys(whole)
+      .filter((name) => name.includes("lora_"))
+      .sort(),
+  );
   expect(storageOf(whole["model.layers.0.mlp.up_proj.base_layer.weight"])).toBe(storage);
 
   expect((await cli(folder, "export", "whole", "--output", "merged")).code).toBe(0);
-  expect(new Set(Object.values(tensorsIn(folder, "merged/model.safetensors")).map(storageOf))).toEqual(new Set(["bfloat16"]));
+  expect(new Set(Object.values(tensorsIn(folder, "merged/model.safetensors")).map(storageOf))).toEqual(
+    new Set(["bfloat16"]),
+  );
   const merged = await run("validate", "--model.pretrained=merged", "--model.quantization=null");
   expect(Math.abs(merged.val_loss - after.val_loss)).toBeLessThan(0.05);
 });

@@ -23,7 +23,8 @@ import { expectClose, moduleWith, namesOf, random, switchTo } from "../nn/helper
 const FIXTURE = fileURLToPath(new URL("../fixtures/quantization/torchao.safetensors", import.meta.url));
 const SIZES = { vocab_size: 64, hidden_size: 64, intermediate_size: 128, num_hidden_layers: 1, num_attention_heads: 4 };
 
-const linearFrom = ({ weight, bias }) => new nn.Linear(40, 19, { weight: tf.variable(weight), bias: tf.variable(bias) });
+const linearFrom = ({ weight, bias }) =>
+  new nn.Linear(40, 19, { weight: tf.variable(weight), bias: tf.variable(bias) });
 
 /** Row by row, since the rows differ in size by orders of magnitude. */
 function expectRowsClose(actual, expected, tolerance) {
@@ -97,7 +98,11 @@ test("Gaudi2's maximum bounds weights and inputs, and a static scale saturates",
 test("a Llama keeps its names, and its tied head stays with the embedding", () => {
   const model = new Llama({ ...SIZES, tie_word_embeddings: true });
   const ids = tf.tensor([[1, 5, 9, 2]], [1, 4], "int32");
-  const [modules, weights, logits] = [namesOf(model.namedModules()), Object.keys(model.stateDict()), model.forward(ids)];
+  const [modules, weights, logits] = [
+    namesOf(model.namedModules()),
+    Object.keys(model.stateDict()),
+    model.forward(ids),
+  ];
   quantize(model, new WeightOnly());
   const state = model.stateDict();
   expect(namesOf(model.namedModules())).toEqual(modules);
@@ -131,7 +136,7 @@ test("a stock dense layer is quantized inside its model, and the layers before i
   const empty = memoryStats().InUse;
   const model = tf.sequential();
   model.add(tf.layers.dense({ inputShape: [40], units: 40, kernelInitializer: "identity" }));
-  model.add(tf.layers.dense({ units: 19, activation: "relu" }));
+  model.add(tf.layers.dense({ units: 19, activation: "relu", kernelRegularizer: "l1l2" }));
   tf.tidy(() => model.layers[1].setWeights([tf.transpose(tensors.weight), tensors.bias]));
   quantize(model, new WeightOnly(), "layers.1");
   tf.tidy(() => expectRowsClose(model.predict(tensors.x), tf.relu(tensors["e4m3.row.weight_only"]), 2e-6));
@@ -182,10 +187,12 @@ test("mistakes are named", () => {
   expect(() => new WeightOnly({ max: 500 })).toThrow(/max: e4m3 ends at 448/);
   expect(() => new WeightOnly({ granularty: "row" })).toThrow(/Did you mean "granularity"/);
   model.good.weight.assign(tf.tensor([1, NaN, 2, 3], [2, 2]));
-  expect(() => quantize(model, new WeightOnly(), "good")).toThrow(/"good": the weight holds NaN or infinity/);
+  expect(() => quantize(model, new WeightOnly(), "good")).toThrow(/"good": The weight holds NaN or infinity/);
 
   const layer = quantize(new nn.Linear(4, 2), new WeightOnly());
   expect(() => layer.forward(random([1, 3]))).toThrow(/expects 4 float32 features/);
+  expect(() => Float8Tensor.from(random([2, 2]), { scale: "rows" })).toThrow(/"rows": expected "row", "tensor"/);
+  expect(() => Float8Tensor.from(random([2, 2]), { scale: [1, 0] })).toThrow(/1 or 2 scales, all positive/);
   expect(() => layer.weight.slice(0, 1, 3)).toThrow(/start < end <= 2/);
   const warn = vi.spyOn(console, "warn").mockImplementation(() => {});
   quantize(layer, new WeightOnly());

@@ -4,7 +4,13 @@ import * as tf from "@tensorflow/tfjs";
 import type { TensorSlice } from "../../io/slices.js";
 import { Linear } from "../../nn/index.js";
 import { quantize, type QuantizationConfig } from "../../quantization/index.js";
-import { explaining, manifestIn, readQuantized, storedNames, type Manifest } from "../../quantization/tensors/manifest.js";
+import {
+  explaining,
+  manifestIn,
+  readQuantized,
+  storedNames,
+  type Manifest,
+} from "../../quantization/tensors/manifest.js";
 import type { QuantizedTensor } from "../../quantization/tensors/quantized-tensor.js";
 import { UsageError } from "../../support/errors.js";
 import type { Layer } from "../parts.js";
@@ -49,7 +55,8 @@ export class QuantizedWeights {
         `${path}: "${name}" is [${entry.shape}], but config.json calls for [${shape}]. Use the config and weights of one model.`,
       );
     }
-    if (slice && slice.ranges.length !== 1) throw new UsageError(`"${name}" is quantized, so its slice must be one range.`);
+    if (slice && slice.ranges.length !== 1)
+      throw new UsageError(`"${name}" is quantized, so its slice must be one range.`);
     const whole = explaining(path, () => readQuantized(name, entry, (part) => files.fileOf(part).read(part)));
     if (!slice) return whole;
     try {

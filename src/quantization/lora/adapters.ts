@@ -30,7 +30,10 @@ function checkModule(owner: string, model: Module): void {
 }
 
 function chooseTargets(model: Module, targets: LoraOptions["targets"]): [string, Base][] {
-  const layers = namedLinearLayers(model).filter(([name, layer]) => name && layer instanceof Module) as [string, Base][];
+  const layers = namedLinearLayers(model).filter(([name, layer]) => name && layer instanceof Module) as [
+    string,
+    Base,
+  ][];
   const holders = countHolders(model);
   const isTied = ({ weight }: Base) =>
     holders.get(weight instanceof tf.Variable ? weight : Object.values(weight.fields)[0]) !== 1;
@@ -40,7 +43,9 @@ function chooseTargets(model: Module, targets: LoraOptions["targets"]): [string,
   const chosen = layers.filter(([name]) => selected.includes(name));
   const tied = chosen.find(([, layer]) => isTied(layer));
   if (!tied) return chosen;
-  throw new UsageError(`LoRA targets: "${tied[0]}" shares its weight, so an adapter could not be merged. Leave it out.`);
+  throw new UsageError(
+    `LoRA targets: "${tied[0]}" shares its weight, so an adapter could not be merged. Leave it out.`,
+  );
 }
 
 /** Freezes the model and puts a trainable low-rank adapter beside each target layer, in place. Returns the model. */

@@ -29,7 +29,9 @@ export function exportWeights(model: Module, dtype: Storage | "auto", usual: Sto
     weights[name] = { size: tensor.size, storage: kept(tensor), make: () => toStorage(tensor, kept(tensor)) };
   }
   const adapters = namedAdapters(model);
-  const quantized = model.namedModules().filter((entry): entry is [string, QuantizedLinear] => entry[1] instanceof QuantizedLinear);
+  const quantized = model
+    .namedModules()
+    .filter((entry): entry is [string, QuantizedLinear] => entry[1] instanceof QuantizedLinear);
   if (dtype === "auto" && adapters.length === 0) {
     return { weights, metadata: quantized.length > 0 ? metadataOf(model) : undefined };
   }
@@ -42,7 +44,8 @@ export function exportWeights(model: Module, dtype: Storage | "auto", usual: Sto
   }
   for (const [path, adapter] of adapters) {
     const [base, bias] = ["weight", "bias"].map((field) => weights[`${path}.base_layer.${field}`]);
-    for (const field of ["base_layer.weight", "base_layer.bias", "lora_A", "lora_B"]) delete weights[`${path}.${field}`];
+    for (const field of ["base_layer.weight", "base_layer.bias", "lora_A", "lora_B"])
+      delete weights[`${path}.${field}`];
     weights[`${path}.weight`] = { ...base, make: () => adapter.mergedWeight(base.storage) };
     if (bias) weights[`${path}.bias`] = bias;
   }

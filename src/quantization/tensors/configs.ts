@@ -23,7 +23,8 @@ export const configSchema = z.custom<QuantizationConfig>(
 );
 
 export function checkConfig(owner: string, config: unknown): void {
-  if (!isQuantizationConfig(config)) throw new UsageError(`${owner} needs a config, such as new Float8WeightOnlyConfig().`);
+  if (!isQuantizationConfig(config))
+    throw new UsageError(`${owner} needs a config, such as new Float8WeightOnlyConfig().`);
 }
 
 const float8Options = z

@@ -53,7 +53,10 @@ function assertClose(what: string, actual: tf.Tensor, expected: tf.Tensor, minDb
 }
 
 const plainLinear = (x: tf.Tensor, weight: tf.Tensor) =>
-  tf.reshape(tf.matMul(tf.reshape(x, [-1, x.shape[x.rank - 1]]), weight, false, true), x.shape.with(-1, weight.shape[0]));
+  tf.reshape(
+    tf.matMul(tf.reshape(x, [-1, x.shape[x.rank - 1]]), weight, false, true),
+    x.shape.with(-1, weight.shape[0]),
+  );
 
 const CHECKS: Record<string, (subject: Subject) => void> = {
   "takes less memory than bfloat16"({ weight, original }) {
@@ -76,7 +79,12 @@ const CHECKS: Record<string, (subject: Subject) => void> = {
       const x = normal([...leading, weight.shape[1]], 4);
       const y = quantizedLinear(x, weight);
       assertClose(`the output for [${x.shape}]`, y, plainLinear(x, original), minDb);
-      assertClose(`the output for [${x.shape}] with a bias`, quantizedLinear(x, weight, bias), tf.add(y, bias), SAME_DB);
+      assertClose(
+        `the output for [${x.shape}] with a bias`,
+        quantizedLinear(x, weight, bias),
+        tf.add(y, bias),
+        SAME_DB,
+      );
     }
   },
 
@@ -138,7 +146,10 @@ const CHECKS: Record<string, (subject: Subject) => void> = {
 };
 
 /** The checks for the tensors that `config` makes: `for (const { name, run } of conformanceSuite(config)) test(name, run)`. */
-export function conformanceSuite(config: QuantizationConfig, options?: z.input<typeof conformanceOptions>): ConformanceCheck[] {
+export function conformanceSuite(
+  config: QuantizationConfig,
+  options?: z.input<typeof conformanceOptions>,
+): ConformanceCheck[] {
   checkConfig("conformanceSuite", config);
   const { shape, minDb } = parseOptions("conformanceSuite", conformanceOptions, options);
   const run = (check: (subject: Subject) => void) => {

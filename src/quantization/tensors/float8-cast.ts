@@ -31,7 +31,12 @@ export function castToFp8(matrix: tf.Tensor, scales: Float32Array, { storage, ma
   const inverses = scales.map((scale) => 1 / scale);
   const byRow = inverses.length === 1 ? undefined : tf.tensor(inverses, [inverses.length, 1]);
   const block = blockOf(matrix.shape, byRow ? "row" : "tensor");
-  const { data } = quantize(matrix, byRow, { storage, max: max ?? FP8_MAX[storage], scale: byRow ? 1 : inverses[0], block });
+  const { data } = quantize(matrix, byRow, {
+    storage,
+    max: max ?? FP8_MAX[storage],
+    scale: byRow ? 1 : inverses[0],
+    block,
+  });
   byRow?.dispose();
   return data;
 }

@@ -7,7 +7,8 @@ import { dequantize } from "../../backend/fused/quantize.js";
 import { fused, storageOf } from "../../backend/index.js";
 import { precisionPolicy } from "../../backend/kernel-precision.js";
 import { UsageError } from "../../support/errors.js";
-import { amaxScales, blockOf, castToFp8, granularitySchema, type Granularity } from "./float8-cast.js";
+import { parseOptions } from "../../support/options.js";
+import { amaxScales, blockOf, castToFp8, granularitySchema } from "./float8-cast.js";
 import { linearPrecision } from "./linear-op.js";
 import { buildQuantized, QuantizedTensor } from "./quantized-tensor.js";
 import { registerQuantizedTensor } from "./registry.js";
@@ -33,22 +34,24 @@ const attributeFields = z.strictObject({
 });
 type Attributes = z.output<typeof attributeFields>;
 
-export interface Float8Options extends Attributes {
-  storage?: Fp8Storage;
+const numbers = z.custom<ArrayLike<number>>((value) => Array.isArray(value) || ArrayBuffer.isView(value));
+const float8Options = attributeFields.extend({
+  storage: z.enum(["float8_e4m3", "float8_e5m2"]).default("float8_e4m3"),
   /** "row" and "tensor" fit the largest magnitudes to `max`. Numbers are used as given: one, or one for each row. */
-  scale?: Granularity | number | ArrayLike<number>;
-}
+  scale: z.union([granularitySchema, z.number(), numbers], 'expected "row", "tensor" or numbers').default("row"),
+});
+export type Float8Options = z.input<typeof float8Options>;
 
 function weightScales(weight: tf.Tensor, scale: NonNullable<Float8Options["scale"]>, max: number): Float32Array {
   if (typeof scale === "string") {
-    const scales = amaxScales(weight, granularitySchema.parse(scale), max);
+    const scales = amaxScales(weight, scale, max);
     if (scales.every(Number.isFinite)) return scales;
-    throw new UsageError("the weight holds NaN or infinity, so no scale fits it");
+    throw new UsageError("The weight holds NaN or infinity, so no scale fits it.");
   }
   const scales = Float32Array.from(typeof scale === "number" ? [scale] : scale);
   const isCountRight = scales.length === 1 || scales.length === weight.shape[0];
   if (isCountRight && scales.every((value) => value > 0 && value < Infinity)) return scales;
-  throw new UsageError(`a [${weight.shape}] weight needs 1 or ${weight.shape[0]} scales, all positive and finite`);
+  throw new UsageError(`A [${weight.shape}] weight needs 1 or ${weight.shape[0]} scales, all positive and finite.`);
 }
 
 /** FP8 values with a float32 scale for each row, or one for all: the weight is `data · scale`. */
@@ -60,13 +63,16 @@ export class Float8Tensor extends QuantizedTensor<"data" | "scale", Attributes> 
   #single?: { dataId: object; value: number };
 
   /** Quantizes a `[out, in]` weight in any storage. The default is E4M3 with a scale for each row. */
-  static from(weight: tf.Tensor, options: Float8Options = {}): Float8Tensor {
-    const { storage = "float8_e4m3", scale = "row", ...attributes } = options;
+  static from(weight: tf.Tensor, options?: Float8Options): Float8Tensor {
+    const { storage, scale, ...attributes } = parseOptions("Float8Tensor.from", float8Options, options);
     if (weight.rank !== 2) throw new UsageError(`Float8Tensor needs a matrix, not the shape [${weight.shape}].`);
     const max = attributes.max ?? FP8_MAX[storage];
     return buildQuantized(() => {
       const scales = weightScales(weight, scale, max);
-      const fields = { data: castToFp8(weight, scales, { storage, max }), scale: tf.tensor(scales, [scales.length, 1]) };
+      const fields = {
+        data: castToFp8(weight, scales, { storage, max }),
+        scale: tf.tensor(scales, [scales.length, 1]),
+      };
       return new Float8Tensor(weight.shape, fields, attributes);
     });
   }
@@ -148,7 +154,8 @@ Float8Tensor.implement("inputGradient", {
 
   native({ fields, singleScale, shape }, dy) {
     const output = linearPrecision(dy);
-    if (singleScale !== undefined) return product({ a: dy, b: fields.data }, { precision: output, scale: singleScale, output });
+    if (singleScale !== undefined)
+      return product({ a: dy, b: fields.data }, { precision: output, scale: singleScale, output });
     // The scales lie along the summed axis, so they go onto dy first, where float16 would lose the small products.
     const precision = output === "float16" ? "float32" : output;
     const scaled = dequantize(dy, tf.reshape(fields.scale, [1, shape[0]]), [Math.max(dy.shape[0], 1), 1], precision);

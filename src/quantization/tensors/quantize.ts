@@ -11,8 +11,6 @@ import { buildQuantized, QuantizedTensor } from "./quantized-tensor.js";
 /** A function of a linear layer's name and the layer, or name patterns such as "*.mlp". */
 export type LayerFilter = ((name: string, layer: LinearLayer) => boolean) | Patterns;
 
-export { countHolders };
-
 function applyFilter(layers: [string, LinearLayer][], filter?: LayerFilter): [string, LinearLayer][] {
   if (filter === undefined) return layers;
   if (typeof filter === "function") return layers.filter(([name, layer]) => filter(name, layer));
@@ -59,6 +57,7 @@ export function quantize<M extends Model>(model: M, config: QuantizationConfig, 
     if (!isNeededElsewhere) original.dispose();
     count++;
   }
-  if (count === 0) warnOnce("quantize changed nothing: it found no linear layer that is selected, untied and not yet quantized.");
+  if (count === 0)
+    warnOnce("quantize changed nothing: it found no linear layer that is selected, untied and not yet quantized.");
   return model;
 }

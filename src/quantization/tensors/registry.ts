@@ -8,7 +8,9 @@ export function registerQuantizedTensor(type: QuantizedTensorType): void {
   checkDeclarations(type);
   const holder = types.get(type.typeName);
   if (holder && holder !== type) {
-    throw new UsageError(`${holder.name} is already registered as "${type.typeName}". Give ${type.name} another typeName.`);
+    throw new UsageError(
+      `${holder.name} is already registered as "${type.typeName}". Give ${type.name} another typeName.`,
+    );
   }
   types.set(type.typeName, type);
 }

@@ -15,9 +15,13 @@ export const quantizedKernelOf = (layer: Layer): QuantizedTensor | undefined => 
 export function setQuantizedKernel(layer: Layer, weight: QuantizedTensor): void {
   const { kernel, bias, activation } = denseParts(layer);
   const named = weight.suffixedVariables().map(([suffix, field]) => [kernel.originalName + suffix, field] as const);
+  // The kernel's penalty comes first among the layer's losses, and would read the variable that is about to go.
+  if (!held.has(layer) && layer.getConfig().kernelRegularizer) layer.losses.shift();
   held.set(layer, { weight, parts: replaceLayerWeights(layer, held.get(layer)?.parts ?? [kernel], named) });
   layer.call = (inputs) => tf.tidy(() => activation.apply(quantizedLinear([inputs].flat()[0], weight, bias?.read())));
   layer.getConfig = () => {
-    throw new UsageError(`The layer "${layer.name}" is quantized, which a tfjs model file cannot hold. Use saveQuantized.`);
+    throw new UsageError(
+      `The layer "${layer.name}" is quantized, which a tfjs model file cannot hold. Use saveQuantized.`,
+    );
   };
 }
