@@ -13,7 +13,7 @@ import { type GatherFromRanks, reduceAmaxes } from "./fp8/amax-reduction.js";
 import { conversionOptions, convertLayers, describeConversion, type ConversionReport } from "./fp8/conversion.js";
 import { fp8StateOf } from "./fp8/layer-state.js";
 import { disableFp8, namedFp8Layers, type LinearLayer, type Model } from "./fp8/layers.js";
-import { recipeSchema, type Fp8Recipe } from "./fp8/recipe.js";
+import { FP8_ROLES, recipeSchema, type Fp8Recipe, type Fp8Role } from "./fp8/recipe.js";
 import { DEFAULT_RECIPE, enterRegion, PendingUpdates } from "./fp8/region.js";
 import { inferenceHook, inferenceOptions, type Inference } from "./inference.js";
 import { lossScaleOptions, LossScaler } from "./loss-scaler.js";
@@ -199,7 +199,16 @@ export class PrecisionPlugin implements Stateful {
       precision: this.precision,
       lossScaler: this.lossScaler?.stateDict() ?? null,
       fp8: Object.fromEntries(this.fp8Layers().map(([name, layer]) => [name, fp8StateOf(layer).stateDict()])),
+      // Between two micro-batches, amaxes have been recorded but the scales have not followed yet.
+      awaitingUpdate: Object.fromEntries(
+        this.fp8Layers().map(([name, layer]) => [name, this.rolesAwaitingUpdate(layer)]),
+      ),
     };
+  }
+
+  private rolesAwaitingUpdate(layer: object): Fp8Role[] {
+    const { scalers } = fp8StateOf(layer);
+    return FP8_ROLES.filter((role) => scalers && this.pending.scalers.has(scalers[role]));
   }
 
   /** State from a run in another precision is welcome: what it lacks starts afresh. */
@@ -210,7 +219,13 @@ export class PrecisionPlugin implements Stateful {
     if (state.lossScaler) this.lossScaler?.loadStateDict(state.lossScaler as State);
     const saved = (state.fp8 ?? {}) as Record<string, State>;
     this.pending.scalers.clear();
-    for (const [name, layer] of this.fp8Layers()) fp8StateOf(layer).loadStateDict(saved[name] ?? {});
+    const awaiting = (state.awaitingUpdate ?? {}) as Record<string, Fp8Role[]>;
+    for (const [name, layer] of this.fp8Layers()) {
+      fp8StateOf(layer).loadStateDict(saved[name] ?? {});
+      for (const role of awaiting[name] ?? []) {
+        this.pending.scalers.add(fp8StateOf(layer).scalersFor(this.recipe ?? DEFAULT_RECIPE, this.device)[role]);
+      }
+    }
   }
 }
 
