@@ -58,14 +58,23 @@ function slowestShards({ hidden, inner, ranks }, precision) {
 const printRow = (label, cells) => console.log(label.padEnd(40) + cells.map((cell) => cell.padStart(10)).join(""));
 const { engine, isa, threads } = engineInfo();
 console.log(`Engine ${engine}, path ${isa}, threads ${threads}; ${TOKENS} tokens`);
-printRow("Slowest shard, ms", GRAINS.map((grain) => `grain ${grain}`));
+printRow(
+  "Slowest shard, ms",
+  GRAINS.map((grain) => `grain ${grain}`),
+);
 const ratios = PRECISIONS.flatMap((precision) =>
   CASES.map((shape) => {
     const times = slowestShards(shape, precision);
-    printRow(`${shape.name} on ${shape.ranks} ranks, ${precision}`, times.map((ms) => ms.toFixed(2)));
+    printRow(
+      `${shape.name} on ${shape.ranks} ranks, ${precision}`,
+      times.map((ms) => ms.toFixed(2)),
+    );
     return times.map((ms) => ms / Math.min(...times));
   }),
 );
 const means = GRAINS.map((_, i) => ratios.reduce((product, row) => product * row[i], 1) ** (1 / ratios.length));
-printRow("Against the best, geometric mean", means.map((mean) => mean.toFixed(3)));
+printRow(
+  "Against the best, geometric mean",
+  means.map((mean) => mean.toFixed(3)),
+);
 console.log(`The fastest grain is ${GRAINS[means.indexOf(Math.min(...means))]}.`);

@@ -8,7 +8,7 @@ export { CSVLogger, Logger, type LoggerContext, TensorBoardLogger } from "./trai
 export * from "./trainer/index.js";
 export * from "./accelerators/index.js";
 export * from "./strategies/index.js";
-export { type Communicator, RankError } from "./distributed/index.js";
+export { type Communicator, joinWorld, RankError } from "./distributed/index.js";
 export type { Registry } from "./support/registry.js";
 export * from "./models/index.js";
 export {

@@ -175,14 +175,19 @@ export class SafetensorsFile {
   }
 }
 
-/** Every tensor of a file. The caller disposes them. */
-export function loadSafetensors(path: string): {
+export type TensorReader = (file: SafetensorsFile, name: string) => tf.Tensor;
+
+/** Every tensor of a file, or what `read` makes of each. The caller disposes them. */
+export function loadSafetensors(
+  path: string,
+  read: TensorReader = (file, name) => file.read(name),
+): {
   tensors: Record<string, tf.Tensor>;
   metadata: Record<string, string>;
 } {
   const file = SafetensorsFile.open(path);
   try {
-    const tensors = tf.tidy(() => file.names.map((name) => file.read(name)));
+    const tensors = tf.tidy(() => file.names.map((name) => read(file, name)));
     return { tensors: Object.fromEntries(file.names.map((name, at) => [name, tensors[at]])), metadata: file.metadata };
   } finally {
     file.close();

@@ -2,6 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import type { z } from "zod";
 import type { ChatMessage, Tokenizer } from "../data/index.js";
 import { TextStream } from "../data/text-stream.js";
+import { shardingOf } from "../distributed/tensor-parallel/sharding.js";
 import { UsageError, warnOnce } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { DecoderCache, enterEvaluation, type LanguageModel } from "./decoder.js";
@@ -65,7 +66,9 @@ function lastLogits({ model, lm_head: head }: LanguageModel, unread: number[], c
 /** Continues `prompt` with ids below `vocabulary`, up to `maxNewTokens` of them. */
 function* nextTokens(model: LanguageModel, prompt: number[], vocabulary: number, settings: Settings): Generator<number> {
   const { maxNewTokens, temperature, repetitionPenalty = 1, contextLength = contextLengthOf(model.config) } = settings;
-  const draws = tf.tidy(() => tf.randomUniform([maxNewTokens], 0, 1, "float32", settings.seed).dataSync());
+  const ownDraws = tf.tidy(() => tf.randomUniform([maxNewTokens], 0, 1, "float32", settings.seed).dataSync());
+  // The ranks of a split model must choose the same tokens.
+  const draws = shardingOf(model)?.group.allGatherValues(ownDraws)[0] ?? ownDraws;
   const [ids, seen] = [[...prompt], new Set(prompt)];
 
   function choose(all: tf.Tensor, draw: number): number {

@@ -1,6 +1,8 @@
 /** A vision transformer in plain tfjs ops, as people write one by hand. `compile` finds the fused kernels in it. */
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
+import type { ShardRule } from "../distributed/planning/rules.js";
+import { splitAsLinear } from "../distributed/tensor-parallel/shapes.js";
 import { Dropout, Module } from "../nn/index.js";
 import { constantParameter, normalParameter, uniformParameter } from "../nn/variables.js";
 import { UsageError } from "../support/errors.js";
@@ -11,7 +13,7 @@ const size = z.int().positive();
 
 class Dense extends Module {
   kernel: tf.Variable;
-  bias: tf.Variable;
+  bias?: tf.Variable;
 
   constructor(inputs: number, outputs: number) {
     super();
@@ -20,9 +22,11 @@ class Dense extends Module {
   }
 
   forward(x: tf.Tensor): tf.Tensor {
-    return tf.add(tf.matMul(x, this.kernel), this.bias);
+    const product = tf.matMul(x, this.kernel);
+    return this.bias ? tf.add(product, this.bias) : product;
   }
 }
+splitAsLinear(Dense);
 
 class Norm extends Module {
   weight: tf.Variable;
@@ -59,11 +63,11 @@ class SelfAttention extends Module {
   forward(x: tf.Tensor): tf.Tensor {
     const [batch, tokens, width] = x.shape;
     const [q, k, v] = [this.query, this.key, this.value].map((projection) =>
-      tf.transpose(tf.reshape(projection.forward(x), [batch, tokens, this.heads, -1]), [0, 2, 1, 3]),
+      tf.transpose(tf.reshape(projection.forward(x), [batch, tokens, -1, width / this.heads]), [0, 2, 1, 3]),
     );
     const scores = tf.div(tf.matMul(q, k, false, true), Math.sqrt(width / this.heads));
     const mixed = tf.transpose(tf.matMul(tf.softmax(scores), v), [0, 2, 1, 3]);
-    return this.output.forward(tf.reshape(mixed, x.shape));
+    return this.output.forward(tf.reshape(mixed, [batch, tokens, -1]));
   }
 }
 
@@ -131,6 +135,7 @@ export class VisionTransformer extends Classifier {
   });
 
   readonly #inputShape: number[];
+  readonly #heads: number;
 
   constructor(options?: z.input<typeof VisionTransformer.options>) {
     const settings = parseOptions("VisionTransformer", VisionTransformer.options, options);
@@ -146,6 +151,15 @@ export class VisionTransformer extends Classifier {
     const blocks = Array.from({ length: numLayers }, () => new Block(settings));
     super([patches, ...blocks, new Norm(hiddenSize), (x: tf.Tensor) => tf.mean(x, 1)], hiddenSize, settings.numClasses);
     this.#inputShape = inputShape;
+    this.#heads = numHeads;
+  }
+
+  override tensorParallelPlan(): ShardRule[] {
+    return [
+      { match: ["*.query", "*.key", "*.value"], style: "column", heads: this.#heads },
+      { match: "*.up", style: "column" },
+      { match: ["*.output", "*.down"], style: "row" },
+    ];
   }
 
   protected checkSample(shape: number[]): void {

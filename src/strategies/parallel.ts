@@ -5,6 +5,8 @@ import { sumOfSquares } from "../backend/index.js";
 import { ALONE, endWorld, joinWorld, launchedRank, worldSizeFor } from "../distributed/index.js";
 import type { Communicator, Group, ShardLayout, ShardLayouts } from "../distributed/index.js";
 import { announceError, currentTransport, DEFAULT_TIMEOUT } from "../distributed/launch/world.js";
+import type { PlanningOptions } from "../distributed/planning/plan-shards.js";
+import { laterGroup } from "../distributed/tensor-parallel/later-group.js";
 import type { Module } from "../nn/index.js";
 import type { Optimizer } from "../optim/index.js";
 import { UsageError } from "../support/errors.js";
@@ -23,7 +25,13 @@ export interface ParallelPlan {
   timeout: number;
   zeroStage?: 0 | 1 | 2 | 3;
   /** Neighbouring ranks share a model. `size` is how many; all of them by default. */
-  tensorParallel?: { size?: number; split: ModelSplitter; isSplit?(module: Module): boolean };
+  tensorParallel?: {
+    size?: number;
+    split: ModelSplitter;
+    isSplit?(module: Module): boolean;
+    /** How a model that has its own plan will be split. */
+    planning?(accelerator: Accelerator): PlanningOptions;
+  };
 }
 
 /** The options of every strategy that runs on several ranks. */
@@ -68,6 +76,13 @@ export abstract class ParallelStrategy extends Strategy {
   /** The ranks that hold one copy of the model between them. */
   get tensorGroup(): Communicator {
     return this.#groups.tensor;
+  }
+
+  /** @internal What a loader needs to read only this rank's slices, before the ranks have met. */
+  get plannedSplit(): (PlanningOptions & { group: Communicator }) | undefined {
+    const planning = this.#hardware && this.#plan.tensorParallel?.planning?.(this.#hardware.accelerator);
+    const size = this.tensorSize;
+    return planning && { ...planning, group: laterGroup(this.globalRank % size, size, () => this.tensorGroup) };
   }
 
   /** How many ranks share a model. */

@@ -1,4 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
+import { checkSplitFits } from "../strategies/tensor-parallel.js";
 import { UsageError } from "../support/errors.js";
 import type { Callback } from "./callback.js";
 import { isStateful } from "./checkpoints/capture.js";
@@ -163,6 +164,7 @@ export class Run {
     this.#shareState(this.request.datamodule);
     this.notify(`Trencadis: ${precisionPlugin.precision} on ${accelerator.describe()}`);
     if (ranks) this.notify(`Strategy: ${ranks}`);
+    checkSplitFits(module, trainer.strategy);
     trainer.strategy.setupModule?.(module);
     for (const notice of precisionPlugin.setup(module, accelerator.profile)) this.notify(notice);
     const { activationCheckpointing } = trainer.settings;

@@ -47,7 +47,7 @@ async function exportRun(run: string, flags: Flags): Promise<Report> {
   checkOutput(flags);
   const checkpoint = resolve(findCheckpoint(run));
   const recipePath = flags.config ?? findRecipe(checkpoint);
-  const { trainer, model } = buildJob(await resolveRecipe([{ path: recipePath }]));
+  const { trainer, model } = buildJob(await resolveRecipe([{ path: recipePath }]), { wholeModel: true });
   try {
     if (!(model instanceof CausalLM)) {
       throw new UsageError(`Only a CausalLM can be exported, and ${recipePath} trains a ${model.constructor.name}.`);

@@ -3,7 +3,7 @@ import { readTextFile } from "../../io/index.js";
 import { finish, withoutControlCharacters, type Prompt } from "../../models/generation.js";
 import { samplingOptions } from "../../models/sampling.js";
 import { UsageError } from "../../support/errors.js";
-import { addModelCommand, checkDevice, loadModel, type ModelFlags } from "../model-command.js";
+import { addSplitModelCommand, checkDevice, loadModel, type ModelFlags } from "../model-command.js";
 import type { Report } from "../output.js";
 import { addSchemaFlags, optionsFromFlags } from "../schema-flags.js";
 
@@ -47,7 +47,7 @@ async function generate(folder: string, flags: Flags): Promise<Report> {
 }
 
 export function addGenerate(program: Command): void {
-  const command = addModelCommand(program, "generate", "Continue a text with a pretrained model", generate)
+  const command = addSplitModelCommand(program, "generate", "Continue a text with a pretrained model", generate)
     .option("--prompt <text>", "The text to continue")
     .option("--prompt_file <file>", "Read the prompt from this file")
     .option("--chat", "Send the prompt as a user's message, through the model's chat template")

@@ -10,7 +10,10 @@ import { CONFIG_FILE, readConfigFile } from "../../models/pretrained/folder.js";
 import { parseOptions } from "../../support/options.js";
 import { printReport, type Report } from "../output.js";
 
-const count = z.string().regex(/^[1-9]\d*$/, "expected a positive whole number").transform(Number);
+const count = z
+  .string()
+  .regex(/^[1-9]\d*$/, "expected a positive whole number")
+  .transform(Number);
 const flagsSchema = z.object({
   devices: count.pipe(z.int().max(MAX_RANKS)),
   grain: count.pipe(z.int()).optional(),

@@ -24,7 +24,7 @@ export const flopsOf = ({ batch, m, k, n }: ShapeGroup): number => 2 * batch * m
 
 /** The products in the forward pass of a recipe's first training batch. */
 export async function findShapes(recipe: Recipe): Promise<ShapeGroup[]> {
-  const { model, runOptions } = buildJob(recipe);
+  const { model, runOptions } = buildJob(recipe, { wholeModel: true });
   const module = toTrainingModule(model, "fit");
   requireStep(module, "trainingStep", "This command");
   await module.setup?.("fit");

@@ -1,4 +1,5 @@
 import {
+  CausalLM,
   type DataModule,
   type FitOptions,
   type optim,
@@ -6,6 +7,7 @@ import {
   Trainer,
   type TrainingModule,
 } from "../../index.js";
+import { ParallelStrategy } from "../../strategies/parallel.js";
 import { UsageError } from "../../support/errors.js";
 import { check, inRecipeWords } from "./issues.js";
 import type { Recipe } from "./recipe.js";
@@ -51,13 +53,20 @@ function buildComponent({ type, options, setting, key }: Component, ...leading: 
   return construct(options, setting, key, (built) => new type(...leading, built));
 }
 
+/** A pretrained model that the Trainer would split is split as it loads, so that no rank ever reads the whole. */
+function buildModelFor({ strategy }: Trainer, model: Component): object {
+  const tensorParallel = strategy instanceof ParallelStrategy ? strategy.plannedSplit : undefined;
+  if (!tensorParallel || (model.type as unknown) !== CausalLM) return buildComponent(model);
+  return construct(model.options, model.setting, model.key, (built) => new CausalLM(built, { tensorParallel }));
+}
+
 /** Seeds, then builds fresh objects from a recipe. Nothing is written until one of the trainer's loops starts. */
-export function buildJob(recipe: Recipe): Job {
+export function buildJob(recipe: Recipe, { wholeModel = false } = {}): Job {
   if (recipe.seedEverything !== false) seedEverything(recipe.seedEverything);
   // The Trainer chooses the engine, so it comes before anything that makes tensors.
   const trainer = construct(recipe.trainer, recipe.trainer.setting, "trainer", (options) => new Trainer(options));
   const datamodule = buildComponent(recipe.data) as DataModule;
-  const model = buildComponent(recipe.model) as TrainingModule;
+  const model = (wholeModel ? buildComponent(recipe.model) : buildModelFor(trainer, recipe.model)) as TrainingModule;
   const { optimizer, lrScheduler, ckptPath } = recipe;
   const runOptions = { datamodule, ckptPath };
   const fitOptions: FitOptions = {

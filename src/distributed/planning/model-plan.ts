@@ -1,6 +1,6 @@
 /** From rules and shapes to the slice of every tensor that each rank holds. No weight is read. */
 import type { TensorSlice } from "../../io/slices.js";
-import { planShards, type PlanningOptions } from "./plan-shards.js";
+import { chooseGrain, planShards, type PlanningOptions } from "./plan-shards.js";
 import { applyRules, refusePlan, type LayerShape, type RuledLayer, type ShardRule, type TensorShape } from "./rules.js";
 import { findSplits, type Cut, type Split } from "./splits.js";
 
@@ -19,6 +19,7 @@ export interface PlannedSplit {
 }
 
 export interface ModelPlan {
+  settings: PlanningOptions & { plan: ShardRule[] };
   layers: RuledLayer[];
   splits: PlannedSplit[];
   /** By the tensor's name in a state dict. Tensors that are not here are whole on every rank. */
@@ -86,6 +87,7 @@ export function planModel(
   );
   const whole = [...new Set(shapes.flatMap(tensorsOf))].filter(({ name }) => !placements.has(name));
   return {
+    settings: { policy: options.policy ?? "balanced", grain: chooseGrain(options.grain), plan: [...rules] },
     layers,
     splits: requests.map(({ name, bytesPerUnit }, index) => ({ name, bytesPerUnit, sizes: sizes[index] })),
     placements,

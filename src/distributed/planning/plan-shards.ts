@@ -61,7 +61,8 @@ function blockWidth({ name, size, heads }: Layer, index: number, ranks: number, 
   }
   const most = heads ?? size;
   if (most < ranks) {
-    const what = heads === undefined ? `is only ${size} wide` : `has only ${heads} key/value ${heads === 1 ? "head" : "heads"}`;
+    const what =
+      heads === undefined ? `is only ${size} wide` : `has only ${heads} key/value ${heads === 1 ? "head" : "heads"}`;
     throw new UsageError(
       `${layer} ${what}, too few to share among ${ranks} ranks. ` +
         `Split it over at most ${most}, and use the other devices for data parallelism.`,

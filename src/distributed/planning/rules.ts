@@ -41,6 +41,9 @@ export interface TensorShape {
 
 export type RuledLayer = LayerShape & Omit<ShardRule, "match">;
 
+/** A `weight` is [outputs, inputs], and a `kernel` is [inputs, outputs]. */
+export const weightOf = ({ tensors }: LayerShape) => (tensors.weight ?? tensors.kernel) as TensorShape;
+
 export function refusePlan(problem: string): never {
   throw new UsageError(`Tensor-parallel plan: ${problem}`);
 }
@@ -52,7 +55,8 @@ function checkRule({ path, kind, style, heads, parts }: RuledLayer): void {
         'as "vocabulary". Split a model before it is quantized, and merge its adapters first.',
     );
   }
-  if (style === "shared" && kind.startsWith("tf.layers")) refusePlan(`"${path}" is a stock layer, which cannot be shared.`);
+  if (style === "shared" && kind.startsWith("tf.layers"))
+    refusePlan(`"${path}" is a stock layer, which cannot be shared.`);
   if (parts !== undefined && style !== "column") refusePlan(`"${path}" has parts, which only a column layer can have.`);
   if (heads !== undefined && !["column", "row", "scoped_row"].includes(style)) {
     refusePlan(`"${path}" has heads, which only column and row layers can have.`);

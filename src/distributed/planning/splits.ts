@@ -1,5 +1,5 @@
 /** Finds the axes that must be cut at the same places: the heads of an attention, an MLP's width, a vocabulary. */
-import { refusePlan, type RuledLayer, type TensorShape } from "./rules.js";
+import { refusePlan, weightOf, type RuledLayer, type TensorShape } from "./rules.js";
 
 /** One tensor's axis in a split. Each of its `parts` is cut in the split's proportions. */
 export interface Cut {
@@ -15,16 +15,21 @@ export interface Split {
   cuts: Cut[];
 }
 
-const weightOf = (layer: RuledLayer) => layer.tensors.weight as TensorShape;
+const outputAxis = ({ tensors }: RuledLayer) => (tensors.weight ? 0 : 1);
+const inputAxis = ({ tensors }: RuledLayer) => (tensors.weight ? 1 : 0);
+const outputsOf = (layer: RuledLayer) => weightOf(layer).shape[outputAxis(layer)];
+const inputsOf = (layer: RuledLayer) => weightOf(layer).shape[inputAxis(layer)];
 const parentOf = ({ path }: RuledLayer) => path.slice(0, Math.max(path.lastIndexOf("."), 0));
 const isRow = ({ style }: RuledLayer) => style === "row" || style === "scoped_row";
 
-function outputCuts({ tensors: { weight, bias } }: RuledLayer, parts: number[]): Cut[] {
-  return [weight, bias].flatMap((tensor) => (tensor ? [{ tensor, axis: 0 as const, parts }] : []));
+function outputCuts(layer: RuledLayer, parts: number[]): Cut[] {
+  const { bias } = layer.tensors;
+  const cut: Cut = { tensor: weightOf(layer), axis: outputAxis(layer), parts };
+  return bias ? [cut, { tensor: bias, axis: 0, parts }] : [cut];
 }
 
 function inputCut(layer: RuledLayer): Cut {
-  return { tensor: weightOf(layer), axis: 1, parts: [weightOf(layer).shape[1]] };
+  return { tensor: weightOf(layer), axis: inputAxis(layer), parts: [inputsOf(layer)] };
 }
 
 /** The next row layer, unless another block begins first: a column layer may be declared after its row layer. */
@@ -44,7 +49,7 @@ function rowFedBy(column: RuledLayer, layers: RuledLayer[]): RuledLayer {
 }
 
 function partsOf(column: RuledLayer, row: RuledLayer, heads: number | undefined): number[] {
-  const [width, size] = [weightOf(column).shape[0], weightOf(row).shape[1]];
+  const [width, size] = [outputsOf(column), inputsOf(row)];
   const given = column.parts ?? 1;
   const parts = Array.isArray(given) ? given : new Array<number>(given).fill(width / given);
   if (!parts.every(Number.isInteger) || parts.reduce((sum, part) => sum + part) !== width) {
@@ -73,11 +78,11 @@ function blockSplit(columns: RuledLayer[], row: RuledLayer): Split {
   }
   const [heads] = counts;
   const cuts = [...columns.flatMap((column) => outputCuts(column, partsOf(column, row, heads))), inputCut(row)];
-  return { name: row.path, size: weightOf(row).shape[1], heads, cuts };
+  return { name: row.path, size: inputsOf(row), heads, cuts };
 }
 
 function vocabularySplit(tied: RuledLayer[]): Split {
-  const [size] = weightOf(tied[0]).shape;
+  const size = outputsOf(tied[0]);
   const cuts = tied.flatMap((layer) => outputCuts(layer, [size]));
   return { name: tied[0].path, size, cuts: [...new Map(cuts.map((cut) => [cut.tensor, cut])).values()] };
 }
@@ -88,7 +93,7 @@ export function findSplits(layers: RuledLayer[]): Split[] {
   return layers.flatMap((layer) => {
     const columns = feeds.get(layer);
     if (columns) return [blockSplit(columns, layer)];
-    if (layer.style === "hidden") return [{ name: layer.path, size: weightOf(layer).shape[1], cuts: [inputCut(layer)] }];
+    if (layer.style === "hidden") return [{ name: layer.path, size: inputsOf(layer), cuts: [inputCut(layer)] }];
     if (layer.style !== "vocabulary") return [];
     const tied = layers.filter((other) => other.style === "vocabulary" && weightOf(other) === weightOf(layer));
     return tied[0] === layer ? [vocabularySplit(tied)] : [];

@@ -69,7 +69,10 @@ export function shardedCrossEntropy(logits: tf.Tensor, labels: tf.Tensor, classe
 
   const gradient = (dy: tf.Tensor, saved: tf.Tensor) => {
     const scale = dy.dataSync()[0] * weight;
-    const rowScales = tf.tensor2d(Float32Array.from(mass, (share) => share * scale), [rows, 1]);
+    const rowScales = tf.tensor2d(
+      Float32Array.from(mass, (share) => share * scale),
+      [rows, 1],
+    );
     const pulls = tf.tensor1d(Float32Array.from(isHeld, (held) => held * scale));
     const probabilities = tf.tidy(() => tf.mul(tf.softmax(asMatrix(saved)), rowScales));
     const targets = scatterAdd(pulls, tf.tensor1d(positions, "int32"), [saved.size], 0);

@@ -14,6 +14,11 @@ const KINDS = new Map<unknown, string>([
   [Embedding, "Embedding"],
 ]);
 
+/** Declares that a class computes `x · kernel + bias` and nothing else, and works without its bias. */
+export function splitAsLinear(layerClass: new (...sizes: never[]) => Module & { kernel: tf.Variable }): void {
+  KINDS.set(layerClass, "Linear");
+}
+
 export const ownVariables = (layer: object) =>
   Object.entries(layer).filter((entry): entry is [string, tf.Variable] => entry[1] instanceof tf.Variable);
 

@@ -8,7 +8,7 @@ import { parseOptions } from "../../support/options.js";
 import type { Communicator } from "../communication/communicator.js";
 import { planModel, type ModelPlan } from "../planning/model-plan.js";
 import { planningOptions } from "../planning/plan-shards.js";
-import { refusePlan, rulesSchema, type RuledLayer } from "../planning/rules.js";
+import { refusePlan, rulesSchema, weightOf, type RuledLayer } from "../planning/rules.js";
 import { LinearAllreduce, LinearLayer, LmHeadLinearAllreduce, ScopedLinearAllReduce, SharedLayer } from "./linear.js";
 import { startOf } from "./mappings.js";
 import { ownRules, ownVariables, shapesOf } from "./shapes.js";
@@ -37,9 +37,10 @@ export function checkRunnable({ splits }: ModelPlan): void {
   );
 }
 
-function wrap(inner: Module, { style, tensors, paddingIdx }: RuledLayer, plan: ModelPlan, group: Communicator): Module {
+function wrap(inner: Module, layer: RuledLayer, plan: ModelPlan, group: Communicator): Module {
+  const { style, paddingIdx } = layer;
   if (style === "shared") return new SharedLayer(inner as SharedLayer["inner"], group);
-  const name = tensors.weight?.name as string;
+  const { name } = weightOf(layer);
   const { sizes } = new SliceLayout(name, plan.placements.get(name)!, group);
   if (inner instanceof Embedding) {
     const local = (paddingIdx ?? -1) - startOf(sizes, group.rank);

@@ -9,7 +9,9 @@ export function withWholeModel(model: Module, save: (whole: Module) => void): vo
   const group = shardingOf(model)?.group;
   if (!group) return save(model);
   if (model.namedModules().some(([, module]) => module instanceof QuantizedLinear)) {
-    throw new UsageError("A model that is both split and quantized cannot be saved. Quantize and save it in one process.");
+    throw new UsageError(
+      "A model that is both split and quantized cannot be saved. Quantize and save it in one process.",
+    );
   }
   tf.tidy(() => {
     const weights = wholeStateDict(model);

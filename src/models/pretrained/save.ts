@@ -13,6 +13,7 @@ import { ropeTypeOf } from "../rope-scaling.js";
 import { asJson, saveCompanions, type Companions } from "./companions.js";
 import { CONFIG_FILE } from "./folder.js";
 import { dtypeSchema } from "./load.js";
+import { withWholeModel } from "./save-split.js";
 import { INDEX_FILE, QUANTIZED_PREFIX, WEIGHTS_FILE } from "./weight-files.js";
 
 export const saveOptions = z.strictObject({
@@ -87,10 +88,12 @@ export function saveFolder(model: LanguageModel, folder: string, companions: Com
   const settings = parseOptions("savePretrained", saveOptions, options);
   if (typeof folder !== "string" || folder === "") throw new UsageError("savePretrained needs the path of a folder.");
   const dtype = settings.dtype === "auto" ? storageOf(model.model.norm.weight) : settings.dtype;
-  const exported = exportWeights(model, settings.dtype, dtype);
-  saveWeights(folder, exported, settings.maxShardMb);
-  saveCompanions(folder, companions, model.config.vocab_size);
-  // Quantizing a tied head gives it a weight of its own.
-  const config = "lm_head.weight" in exported.weights ? { ...model.config, tie_word_embeddings: false } : model.config;
-  writeFileAtomic(join(folder, CONFIG_FILE), asJson(configToSave(config, dtype)));
+  withWholeModel(model, (whole) => {
+    const exported = exportWeights(whole, settings.dtype, dtype);
+    saveWeights(folder, exported, settings.maxShardMb);
+    saveCompanions(folder, companions, model.config.vocab_size);
+    // Quantizing a tied head gives it a weight of its own.
+    const config = "lm_head.weight" in exported.weights ? { ...model.config, tie_word_embeddings: false } : model.config;
+    writeFileAtomic(join(folder, CONFIG_FILE), asJson(configToSave(config, dtype)));
+  });
 }

@@ -2,6 +2,7 @@ import { rmSync } from "node:fs";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { loadSafetensors, saveSafetensors } from "../../io/index.js";
+import type { TensorReader } from "../../io/safetensors.js";
 import { messageOf, UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import type { State } from "../../support/state.js";
@@ -63,9 +64,9 @@ export class CheckpointIO {
     });
   }
 
-  /** The caller disposes the tensors, most simply by calling this in `tf.tidy`. */
-  loadCheckpoint(path: string): Checkpoint {
-    const { tensors, metadata } = loadSafetensors(path);
+  /** The caller disposes the tensors, most simply by calling this in `tf.tidy`. A subclass may ignore `read`. */
+  loadCheckpoint(path: string, read?: TensorReader): Checkpoint {
+    const { tensors, metadata } = loadSafetensors(path, read);
     const weights = Object.fromEntries(Object.entries(tensors).filter(([name]) => !name.startsWith(STATE_PREFIX)));
     return { weights, state: readState(path, tensors, metadata) };
   }

@@ -9,6 +9,7 @@ import { findLastCheckpoint } from "../run-folder.js";
 import type { Run } from "../run.js";
 import { extentOf, statefulCallbacks } from "./capture.js";
 import type { Checkpoint } from "./checkpoint-io.js";
+import { slicedReader } from "./sliced-reading.js";
 
 const state = z.custom<State>((value) => typeof value === "object" && value !== null);
 const savedFit = z.object({
@@ -45,8 +46,9 @@ function resolvePath({ trainer }: Run, ckptPath: string): string {
 function withCheckpoint(run: Run, use: (checkpoint: Checkpoint, path: string) => void): boolean {
   if (run.request.ckptPath === undefined) return false;
   const path = resolvePath(run, run.request.ckptPath);
+  const read = slicedReader(run.module);
   // The tidy scope ends before `use`, so that the copies which callbacks make of their tensors live on.
-  const loaded = tf.tidy(() => run.trainer.checkpointIO.loadCheckpoint(path) as unknown as tf.TensorContainer);
+  const loaded = tf.tidy(() => run.trainer.checkpointIO.loadCheckpoint(path, read) as unknown as tf.TensorContainer);
   try {
     use(loaded as unknown as Checkpoint, path);
   } catch (error) {
