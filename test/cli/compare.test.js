@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
+import { memoryStats, resetPeakMemoryStats } from "trencadis";
 import { expect, test } from "vitest";
 import { lineChart } from "../../src/cli/compare/chart.js";
 import { summarizeLayers } from "../../src/cli/compare/layers.js";
@@ -91,6 +92,10 @@ test("each run equals a fit, costs are its own, and the snippet takes the harmed
     expect(Math.floor(run.peak_memory_bytes / 2 ** 20)).toBe(4);
     expect(run.samples_per_sec * run.step_ms).toBeCloseTo(64_000);
   }
+  const heldBefore = memoryStats().InUse;
+  resetPeakMemoryStats();
+  await fit("plugins.yaml", "--trainer.callbacks=[]", "--trainer.enable_checkpointing=false");
+  expect(fp8.peak_memory_bytes, "the peak of a fit without the monitor").toBe(memoryStats().MaxInUse - heldBefore);
 
   const page = readFileSync(report.page, "utf8");
   expect(page).toContain("&#60;b&#62;&#38;outlier");
@@ -171,6 +176,15 @@ test("one bad sample marks no layer, and a bad third of the run does", () => {
   };
   expect(problemsWith(1)).toEqual([]);
   expect(problemsWith(4)).toEqual(["output SNR is 10.0 dB"]);
+});
+
+test("saturation is named only where it costs signal", () => {
+  const problemsAt = (snr) => {
+    const layers = new Map([["layer", { weight_snr: snr, weight_saturated: 0.03 }]]);
+    return summarizeLayers([{ step: 2, layers }], [])[0].problems;
+  };
+  expect(problemsAt(31)).toEqual([]);
+  expect(problemsAt(9)).toEqual(["weight SNR is 9.0 dB", "3% of the weight saturates"]);
 });
 
 test("a chart draws any float32 losses inside its frame", () => {

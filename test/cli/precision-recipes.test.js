@@ -46,6 +46,7 @@ const DELAYED = {
   scaling_factor_compute_algo: "./own.ts#hundredfold",
   power_of_two: true,
   stochastic_rounding: true,
+  reduce_amax: false,
 };
 
 test.each([

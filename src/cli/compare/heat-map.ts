@@ -14,13 +14,14 @@ function snrCell(snr: number | undefined): Markup {
   return snr === undefined ? EMPTY : markup`<td class="${snrHeat(snr)}">${formatSnr(snr)}</td>`;
 }
 
-function shareCell({ figures }: LayerSummary, figure: "saturated" | "flushed"): Markup {
+function shareCell({ figures, problems }: LayerSummary, figure: "saturated" | "flushed"): Markup {
   const shares = Object.entries(TENSORS).flatMap(([tensor, noun]) => {
     const share = figures[`${tensor}_${figure}`];
     return share === undefined ? [] : [{ noun, share }];
   });
   const worst = Math.max(...shares.map(({ share }) => share));
-  const heat = shareEdges(LIMITS[figure]).filter((edge) => worst > edge).length;
+  const passed = shareEdges(LIMITS[figure]).filter((edge) => worst > edge).length;
+  const heat = problems.length > 0 ? passed : Math.min(passed, 2);
   const details = shares.map(({ noun, share }) => `${noun} ${formatShare(share)}`).join(", ");
   return markup`<td class="heat${heat}" title="${details}">${formatShare(worst)}</td>`;
 }
@@ -52,6 +53,6 @@ export function heatMap(layers: LayerSummary[]): Markup {
 </thead><tbody>
 ${layers.map(row)}</tbody></table></div>
 <p class="note">Signal to noise is against bf16. Each number is the value that the worst quarter of the sampled steps reach,
-and a share is that of the layer's worst tensor. ▲ marks a layer that is under ${LIMITS.snr} dB, saturates more than
-${formatShare(LIMITS.saturated)} of a tensor, or flushes more than ${formatShare(LIMITS.flushed)} of one to zero.</p>`;
+and a share is that of the layer's worst tensor. ▲ marks a layer that is under ${LIMITS.snr} dB,
+or flushes more than ${formatShare(LIMITS.flushed)} of a tensor to zero. Saturation matters only where it lowers the signal to noise.</p>`;
 }

@@ -42,7 +42,8 @@ function problemsIn(figures: Record<string, number>): string[] {
     const [snr, saturated, flushed] = ["snr", "saturated", "flushed"].map((name) => figures[`${tensor}_${name}`]);
     return [
       snr < LIMITS.snr && `${noun} SNR is ${snr.toFixed(1)} dB`,
-      saturated > LIMITS.saturated && `${formatShare(saturated)} of the ${noun} saturates`,
+      // Only as a cause: values that clip by a hair do no harm, and the SNR shows it.
+      snr < LIMITS.snr && saturated > LIMITS.saturated && `${formatShare(saturated)} of the ${noun} saturates`,
       flushed > LIMITS.flushed && `${formatShare(flushed)} of the ${noun} flushes to zero`,
     ].filter((problem) => problem !== false);
   });

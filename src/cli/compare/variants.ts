@@ -15,8 +15,8 @@ const OWN_OPTIONS: Partial<Record<Precision, string[]>> = {
 
 const listOf = (value: unknown) => [value ?? []].flat() as unknown[];
 
-const isA = (item: unknown, base: { prototype: object }): item is Component =>
-  item instanceof Component && (item.type === base || base.prototype.isPrototypeOf(item.type.prototype));
+const isA = (item: unknown, base: new () => object): item is Component =>
+  item instanceof Component && (item.type === base || item.type.prototype instanceof base);
 
 /** A change to `undefined` removes the option. */
 function withValues({ values, setting, key, schema }: Options, changes: Record<string, unknown>): Options {
