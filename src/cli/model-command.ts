@@ -1,6 +1,7 @@
 /** What the commands that take a Hugging Face folder share. */
 import { Option, type Command } from "commander";
 import { CausalLM, type LoadOptions } from "../models/index.js";
+import { DeferredWeights } from "../models/pretrained/deferred-weights.js";
 import { Linear } from "../nn/index.js";
 import { autocast, gaudiProfile, PRECISIONS, precisionSchema, type Precision } from "../precision/index.js";
 import { requireSomeMeasurements } from "../quantization/inc/scale-plan.js";
@@ -87,21 +88,31 @@ async function loadWithConfig(folder: string, flags: ModelFlags, config: FP8Conf
     throw new UsageError(`${config.source} has the mode ${config.settings.mode}. Use it with "trencadis measure", or set the mode to QUANTIZE.`);
   }
   if (config.quantize) requireSomeMeasurements(config);
-  const loaded = await loadModel(folder, { ...flags, quant: undefined, precision: precisionFor(config, flags) });
+  const deferred = new DeferredWeights(folder);
+  // Fake quantization keeps the original weights, and a split model records which variables are its shards.
+  const canDefer = config.quantize && !config.settings.fake_quant && !splitFor(flags);
+  const loaded = await loadIn(folder, { ...flags, precision: precisionFor(config, flags) }, canDefer ? deferred.defer : undefined);
   try {
     if (config.quantize) convert(loaded.model, config, { device: flags.device });
+    deferred.settle();
     return loaded;
   } catch (error) {
     loaded.model.dispose();
     throw error;
+  } finally {
+    deferred.close();
   }
 }
 
-export async function loadModel(folder: string, flags: ModelFlags): Promise<LoadedModel> {
+async function loadIn(folder: string, flags: ModelFlags, convert: LoadOptions["convert"]): Promise<LoadedModel> {
   const { precision, device } = flags;
-  if (flags.quant) return loadWithConfig(folder, flags, FP8Config.fromJsonFile(flags.quant));
   const dtype = precision ? STORAGES[precision] : "auto";
-  const model = await CausalLM.fromPretrained(folder, { dtype, tensorParallel: splitFor(flags), convert: precision === "fp8" ? fp8Weights(flags) : undefined });
+  const model = await CausalLM.fromPretrained(folder, { dtype, tensorParallel: splitFor(flags), convert });
   const isLowered = dtype === "bfloat16" || dtype === "float16";
   return { model, run: (action) => (isLowered ? autocast({ dtype, device }, action) : action()) };
+}
+
+export async function loadModel(folder: string, flags: ModelFlags): Promise<LoadedModel> {
+  if (flags.quant) return loadWithConfig(folder, flags, FP8Config.fromJsonFile(flags.quant));
+  return loadIn(folder, flags, flags.precision === "fp8" ? fp8Weights(flags) : undefined);
 }

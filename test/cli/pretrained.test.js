@@ -1,10 +1,10 @@
 import { join } from "node:path";
-import { CausalLM, loadSafetensors, storageOf } from "trencadis";
+import { CausalLM, convert, loadSafetensors, memoryStats, resetPeakMemoryStats, storageOf } from "trencadis";
 import { expect, test } from "vitest";
 import { loadModel } from "../../src/cli/model-command.js";
 import { EXPECTED, fixture, readJson } from "../models/folders.js";
 import { valuesOf } from "../nn/helpers.js";
-import { scratch } from "./folders.js";
+import { scratch, writeFiles } from "./folders.js";
 import { cli, results, TEXT_JOB } from "./in-process.js";
 
 const MODEL = fixture("mistral");
@@ -43,6 +43,27 @@ test("--precision fp8 stores projections in FP8 by row, and the head in bf16", a
     if (name.endsWith("_scale")) expect(tensor.size).toBe(state[name.replace("_scale", "")].shape[0]);
     else expect(storageOf(tensor), name).toBe(name.includes("_proj") ? "float8_e4m3" : "bfloat16");
   }
+});
+
+test("--quant gives the model that convert gives, without ever holding all the unquantized weights", async () => {
+  const folder = scratch({ "book.txt": EXPECTED.text });
+  const shared = { dump_stats_path: join(folder, "stats/run"), blocklist: { names: ["0.mlp.up_proj"] } };
+  writeFiles(folder, { "measure.json": { ...shared, mode: "MEASURE" }, "quant.json": { ...shared, mode: "QUANTIZE" } });
+  await results(folder, "measure", MODEL, "--text", "book.txt", "--quant", "measure.json");
+  const quant = join(folder, "quant.json");
+  const measured = async (load) => {
+    const before = memoryStats().InUse;
+    resetPeakMemoryStats();
+    const model = await load();
+    return { model, size: memoryStats().InUse - before, peak: memoryStats().MaxInUse - before };
+  };
+  const lean = await measured(async () => (await loadModel(MODEL, { quant })).model);
+  const whole = await measured(async () => convert(await CausalLM.fromPretrained(MODEL, { dtype: "bfloat16" }), quant));
+  expect(Object.entries(valuesOf(lean.model.stateDict()))).toEqual(Object.entries(valuesOf(whole.model.stateDict())));
+  expect(lean.size).toBe(whole.size);
+  expect(lean.peak).toBeLessThan(whole.peak);
+  const flags = ["--prompt", "The", "--max_new_tokens", "40", "--ignore_eos", "--quant", quant];
+  expect((await results(folder, "generate", MODEL, ...flags)).new_tokens).toBe(40);
 });
 
 test("a fine-tuned run is exported with its trained weights and its tokenizer", async () => {
