@@ -10,7 +10,10 @@ import { autocast, CausalLM, convert, finalizeCalibration, perplexity, prepare }
 import { PEERS_HOME } from "./contenders.js";
 import { mobyDickTokens } from "./moby-dick.js";
 
-const { values, positionals } = parseArgs({ options: { tokens: { type: "string", default: "256" } }, allowPositionals: true });
+const { values, positionals } = parseArgs({
+  options: { tokens: { type: "string", default: "256" } },
+  allowPositionals: true,
+});
 const source = positionals[0] ?? join(PEERS_HOME, "smollm2");
 const folder = mkdtempSync(join(tmpdir(), "trencadis-inc-"));
 const inFolder = (name) => join(folder, name);

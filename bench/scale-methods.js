@@ -10,7 +10,10 @@ import { SCALE_METHODS } from "../dist/src/quantization/inc/scale-methods.js";
 import { PEERS_HOME } from "./contenders.js";
 import { mobyDickTokens } from "./moby-dick.js";
 
-const { values, positionals } = parseArgs({ options: { tokens: { type: "string", default: "2048" } }, allowPositionals: true });
+const { values, positionals } = parseArgs({
+  options: { tokens: { type: "string", default: "2048" } },
+  allowPositionals: true,
+});
 const tokens = Number(values.tokens);
 const base = await CausalLM.fromPretrained(positionals[0] ?? join(PEERS_HOME, "smollm2"), { dtype: "bfloat16" });
 const ids = mobyDickTokens(base.tokenizer, 2 * tokens + 2);
@@ -67,6 +70,9 @@ rows.push(
   ["`maxabs_hw`, with those and the head", {}],
 );
 
-console.log(`Perplexity in bf16: ${baseline.toFixed(3)}, on ${tokens} tokens.\n\n| Method | Gaudi2 | Gaudi3 |\n| --- | --- | --- |`);
-for (const [label, config] of rows) console.log(`| ${label} | ${await rise(config, "gaudi2")} | ${await rise(config, "gaudi3")} |`);
+console.log(
+  `Perplexity in bf16: ${baseline.toFixed(3)}, on ${tokens} tokens.\n\n| Method | Gaudi2 | Gaudi3 |\n| --- | --- | --- |`,
+);
+for (const [label, config] of rows)
+  console.log(`| ${label} | ${await rise(config, "gaudi2")} | ${await rise(config, "gaudi3")} |`);
 rmSync(folder, { recursive: true });

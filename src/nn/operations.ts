@@ -13,7 +13,8 @@ export class Matmul extends Module {
 export class Softmax extends Module {
   constructor(readonly axis = -1) {
     super();
-    if (!Number.isInteger(axis)) throw new UsageError(`Softmax: axis must be a whole number, not ${JSON.stringify(axis)}.`);
+    if (!Number.isInteger(axis))
+      throw new UsageError(`Softmax: axis must be a whole number, not ${JSON.stringify(axis)}.`);
   }
 
   forward(x: tf.Tensor): tf.Tensor {

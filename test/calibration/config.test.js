@@ -66,7 +66,12 @@ test("a method for a name beats one for a layer index, then one for a type, then
       layer_types: { Matmul: both("SCALE_UNIT", "FIXED_VALUE") },
     },
   });
-  const names = [["layers.1.q", "Matmul"], ["layers.1.k", "Matmul"], ["layers.10.k", "Matmul"], ["constructor", "Linear"]];
+  const names = [
+    ["layers.1.q", "Matmul"],
+    ["layers.1.k", "Matmul"],
+    ["layers.10.k", "Matmul"],
+    ["constructor", "Linear"],
+  ];
   expect(names.map(([name, type]) => methodFor(methods, name, [type]).name)).toEqual([
     "maxabs_arbitrary",
     "maxabs_pow2",

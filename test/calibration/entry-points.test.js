@@ -1,7 +1,15 @@
 import * as tf from "@tensorflow/tfjs";
 import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { convert, finishMeasurements, HPUAccelerator, HPUPrecisionPlugin, prepModel, Trainer, TrainingModule } from "trencadis";
+import {
+  convert,
+  finishMeasurements,
+  HPUAccelerator,
+  HPUPrecisionPlugin,
+  prepModel,
+  Trainer,
+  TrainingModule,
+} from "trencadis";
 import { expect, test, vi } from "vitest";
 import { cli, results } from "../cli/in-process.js";
 import { scratchFolder } from "../io/scratch.js";
@@ -46,10 +54,17 @@ test("a Trainer measures, saves when the run ends, and quantizes from true, an o
   captured("error");
   const fp8DataPath = scratchFolder();
   expect(await throughTrainer("test", { quant: false, fp8DataPath })).toBeCloseTo(-0.127, 2);
-  expect(Object.keys(readJson(join(fp8DataPath, "inc_output/measure_hooks_maxabs.json")).Nodes)).toEqual(["fc", "lm_head"]);
-  const [path, text] = [join(fp8DataPath, "q.json"), '{ "blocklist": { "names": ["head"] }, "dump_stats_path": "elsewhere" }'];
+  expect(Object.keys(readJson(join(fp8DataPath, "inc_output/measure_hooks_maxabs.json")).Nodes)).toEqual([
+    "fc",
+    "lm_head",
+  ]);
+  const [path, text] = [
+    join(fp8DataPath, "q.json"),
+    '{ "blocklist": { "names": ["head"] }, "dump_stats_path": "elsewhere" }',
+  ];
   writeFileSync(path, text);
-  for (const quant of [true, JSON.parse(text), path]) expect(await throughTrainer("predict", { quant, fp8DataPath })).toBe(WORKED);
+  for (const quant of [true, JSON.parse(text), path])
+    expect(await throughTrainer("predict", { quant, fp8DataPath })).toBe(WORKED);
   expect(readFileSync(path, "utf8")).toBe(text);
   const gaudi3 = new HPUAccelerator({ generation: "gaudi3" });
   await expect(throughTrainer("test", { fp8DataPath }, gaudi3)).rejects.toThrow(/240.*448.*device: "gaudi3"/);
@@ -70,7 +85,13 @@ test("nothing is logged unless a variable asks, and the log rotates", () => {
   run();
   expect(printed).toContain("[DEBUG] Patched modules: fc");
   expect(readdirSync(home)).toEqual([]);
-  for (const [name, value] of Object.entries({ LOG_LEVEL_INC: "2", LOG_LEVEL_ALL: "6", INC_LOG_FILE_SIZE: "40", INC_LOG_FILE_AMOUNT: "2", ID: "3" })) {
+  for (const [name, value] of Object.entries({
+    LOG_LEVEL_INC: "2",
+    LOG_LEVEL_ALL: "6",
+    INC_LOG_FILE_SIZE: "40",
+    INC_LOG_FILE_AMOUNT: "2",
+    ID: "3",
+  })) {
     vi.stubEnv(name, value);
   }
   for (let i = 0; i < 5; i++) run();
@@ -84,7 +105,10 @@ test("nothing is logged unless a variable asks, and the log rotates", () => {
 function withText() {
   const folder = scratchFolder();
   const words = "the whale surfaced and boats gave chase over a grey sea".split(" ");
-  writeFileSync(join(folder, "book.txt"), Array.from({ length: 500 }, (_, i) => words[(i * i + (i >> 3)) % 11]).join(" "));
+  writeFileSync(
+    join(folder, "book.txt"),
+    Array.from({ length: 500 }, (_, i) => words[(i * i + (i >> 3)) % 11]).join(" "),
+  );
   return folder;
 }
 
@@ -106,7 +130,16 @@ test("measure and unify lead to eval and generate with --quant, which refuse ano
   const { perplexity } = await results(folder, "eval", ...short, "--quant", "q.json");
   expect(perplexity).not.toBe(plain.perplexity);
   expect(Math.abs(perplexity / plain.perplexity - 1)).toBeLessThan(0.1);
-  const generate = ["generate", fixture("pretrained/llama"), "--prompt", "the", "--max_new_tokens", "3", "--temperature", "0"];
+  const generate = [
+    "generate",
+    fixture("pretrained/llama"),
+    "--prompt",
+    "the",
+    "--max_new_tokens",
+    "3",
+    "--temperature",
+    "0",
+  ];
   expect((await results(folder, ...generate, "--quant", "q.json")).new_tokens).toBe(3);
   const other = await cli(folder, "eval", ...on("mistral"), "--quant", "q.json");
   expect([other.code, other.stderr]).toEqual([2, expect.stringMatching(/measured on another model/)]);
@@ -114,7 +147,8 @@ test("measure and unify lead to eval and generate with --quant, which refuse ano
 
 test("tune leaves sensitive layers alone to meet its budget, and eval runs what it wrote", async () => {
   const folder = withText();
-  const tune = (budget) => results(folder, "tune", ...on("llama"), "--search_tokens", "128", "--check_tokens", "128", "--max_loss", budget);
+  const tune = (budget) =>
+    results(folder, "tune", ...on("llama"), "--search_tokens", "128", "--check_tokens", "128", "--max_loss", budget);
   const loose = await tune("50%");
   expect(loose.quantized_bytes).toBe(loose.total_bytes);
   const tight = await tune("0.002");

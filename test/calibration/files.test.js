@@ -41,14 +41,24 @@ test("the .npz is the one that NumPy was seen to read", () => {
 });
 
 test("the per-channel, shape and save observers", async () => {
-  const weight = [[1, -2], [4, 3], [0, 0.5]];
+  const weight = [
+    [1, -2],
+    [4, 3],
+    [0, 0.5],
+  ];
   const run = (model) => [X, [[-2, 1]]].forEach((x) => output(model, x));
   const observe = async (keys) => readJson((await measure(oneLayer(weight), keys, run)).measurements);
   const { config, folder } = freshConfig();
   const channels = { ...config, observer: "maxabs_per_channel" };
-  expect((await observe(channels)).Nodes.fc).toEqual({ inputs: [[[2], [7.46875]]], params: { weight: [[2], [4], [0.5]] } });
+  expect((await observe(channels)).Nodes.fc).toEqual({
+    inputs: [[[2], [7.46875]]],
+    params: { weight: [[2], [4], [0.5]] },
+  });
   expect(convert(oneLayer(weight), channels).fc.weight.attributes.activations.scale).toBe(1);
-  expect(await observe({ ...config, mode: "SHAPE" })).toMatchObject({ Mode: "Shape", Nodes: { fc: { inputs: [[[1, 2]]] } } });
+  expect(await observe({ ...config, mode: "SHAPE" })).toMatchObject({
+    Mode: "Shape",
+    Nodes: { fc: { inputs: [[[1, 2]]] } },
+  });
   await observe({ ...config, observer: "save" });
   const { tensors } = loadSafetensors(join(folder, "tensors", "fc_input0_iter1.safetensors"));
   expect(tensors.input0.arraySync()).toEqual([[-2, 1]]);
@@ -75,7 +85,10 @@ test("an edited scale file wins until the settings, the device or recalc_scales 
   const path = file("_MAXABS_POW2");
   const edited = readJson(path);
   edited.Nodes.fc.inputs = [32];
-  const afterEdit = (keys, options) => (writeFileSync(path, JSON.stringify(edited)), inputScale({ ...config, ...keys }, options));
+  const afterEdit = (keys, options) => (
+    writeFileSync(path, JSON.stringify(edited)),
+    inputScale({ ...config, ...keys }, options)
+  );
   expect(afterEdit()).toBe(32);
   expect(afterEdit({ recalc_scales: true })).toBe(2 ** -3);
   expect(afterEdit({ scale_params: { input_backoff: 1 } })).toBe(2 ** -5);
@@ -95,8 +108,12 @@ test("missing measurements, and those of another model or number of ranks, fail 
   copyFileSync(file("_0_2"), file());
   expect(() => convert(model, config)).toThrow(/made on 2 ranks, but this run has 1/);
   await measure(oneLayer(), config);
-  expect(() => convert(model, config)).toThrow(`${file()} was measured on another model: the largest weight of "fc" is 0.47656 there and 3 here`);
-  expect(() => convert(modelOf({ other: linear([[1]]) }), config)).toThrow(/another model: it has fc, and none of other/);
+  expect(() => convert(model, config)).toThrow(
+    `${file()} was measured on another model: the largest weight of "fc" is 0.47656 there and 3 here`,
+  );
+  expect(() => convert(modelOf({ other: linear([[1]]) }), config)).toThrow(
+    /another model: it has fc, and none of other/,
+  );
   writeFileSync(file(), readFileSync(file(), "utf8").slice(0, 90));
   expect(() => convert(model, config)).toThrow(/m_hooks_maxabs.json is not valid JSON/);
   expect(model.fc.weight).toBeInstanceOf(tf.Variable);

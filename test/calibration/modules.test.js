@@ -1,24 +1,27 @@
 import * as tf from "@tensorflow/tfjs";
-import { convert, fused, Llama, nn, prepare, registerPatchedModule, storageOf } from "trencadis";
+import { convert, fused, Llama, nn, prepare, registerPatchedModule, seedEverything, storageOf } from "trencadis";
 import { expect, test } from "vitest";
 import { attendInSteps } from "../../src/quantization/inc/attention.js";
 import { SCALE_METHODS } from "../../src/quantization/inc/scale-methods.js";
-import { fixture, freshConfig, linear, measure, modelOf, oneLayer, output, readJson, X } from "./helpers.js";
+import { freshConfig, linear, measure, modelOf, oneLayer, output, readJson, X } from "./helpers.js";
 
 const WORKED = -0.17578125;
 const UNIT = { scale_method: "unit_scale" };
 const values = (tensor) => [...tensor.dataSync()];
 const distance = (a, b) => tf.max(tf.abs(tf.sub(a, b))).dataSync()[0];
 
-test.each([{}, { use_qdq: true }, { fake_quant: true }])("the worked layer gives its exact result with %j", async (keys) => {
-  const { config } = freshConfig(keys);
-  const model = oneLayer();
-  const plain = output(model);
-  await measure(model, config, () => expect(output(model)).toBe(plain));
-  expect(Object.keys(model.stateDict())).toEqual(["fc.weight"]);
-  expect(output(convert(model))).toBe(WORKED);
-  expect(storageOf(model.stateDict()["fc.weight"])).toBe(keys.fake_quant ? "float32" : "float8_e4m3");
-});
+test.each([{}, { use_qdq: true }, { fake_quant: true }])(
+  "the worked layer gives its exact result with %j",
+  async (keys) => {
+    const { config } = freshConfig(keys);
+    const model = oneLayer();
+    const plain = output(model);
+    await measure(model, config, () => expect(output(model)).toBe(plain));
+    expect(Object.keys(model.stateDict())).toEqual(["fc.weight"]);
+    expect(output(convert(model))).toBe(WORKED);
+    expect(storageOf(model.stateDict()["fc.weight"])).toBe(keys.fake_quant ? "float32" : "float8_e4m3");
+  },
+);
 
 test("under fake_quant, gradients pass straight through to the unrounded weight", () => {
   const { fc } = convert(oneLayer(), { ...UNIT, fake_quant: true });
@@ -42,7 +45,9 @@ test("stock dense and convolution layers give the worked result too", async () =
     const { config, file } = freshConfig({ scale_method: "act_maxabs_hw_weights_pcs_maxabs_pow2" });
     const run = () => values(model.predict(tf.tensor(X.flat(), shape)));
     await measure(model, config, run);
-    expect(readJson(file()).Nodes).toEqual({ "layers.0": { inputs: [[[7.46875]]], params: { weight: [[0.4765625]] } } });
+    expect(readJson(file()).Nodes).toEqual({
+      "layers.0": { inputs: [[[7.46875]]], params: { weight: [[0.4765625]] } },
+    });
     convert(model, config);
     expect(run()).toEqual([1 + WORKED]);
   }
@@ -50,10 +55,20 @@ test("stock dense and convolution layers give the worked result too", async () =
 
 test("Matmul rounds both inputs, and Softmax its output, in our modules and in stock layers", async () => {
   const { config, file } = freshConfig();
-  const model = modelOf({ mm: new nn.Matmul(), soft: new nn.Softmax(0), dot: tf.layers.dot({ axes: 1 }), stock: tf.layers.softmax() });
+  const model = modelOf({
+    mm: new nn.Matmul(),
+    soft: new nn.Softmax(0),
+    dot: tf.layers.dot({ axes: 1 }),
+    stock: tf.layers.softmax(),
+  });
   const [x, w, scores] = [tf.tensor(X), tf.tensor([[0.4765625, 0.1]]), tf.tensor([[0, Math.log(9), -Infinity]])];
   const run = () =>
-    [model.mm.forward(x, w.transpose()), model.dot.apply([x, w]), model.soft.forward(scores.transpose()), model.stock.apply(scores)].map(values);
+    [
+      model.mm.forward(x, w.transpose()),
+      model.dot.apply([x, w]),
+      model.soft.forward(scores.transpose()),
+      model.stock.apply(scores),
+    ].map(values);
   await measure(model, config, run);
   expect(readJson(file()).Nodes.soft).toEqual({ inputs: [[[2.203125]]], outputs: [[[0.8984375]]] });
   convert(model);
@@ -64,7 +79,10 @@ test("Matmul rounds both inputs, and Softmax its output, in our modules and in s
 test("dynamic quantization needs no files, and scales each row, or each column of a right operand", () => {
   const config = { dynamic_quantization: true, scale_method: "maxabs_pcs_pow2", dump_stats_path: "" };
   const model = convert(modelOf({ fc: linear([[1]]), mm: new nn.Matmul(), soft: new nn.Softmax() }), config);
-  const [wide, rounded] = [[17 * 2 ** 20, 19 * 2 ** -20], [16 * 2 ** 20, 20 * 2 ** -20]];
+  const [wide, rounded] = [
+    [17 * 2 ** 20, 19 * 2 ** -20],
+    [16 * 2 ** 20, 20 * 2 ** -20],
+  ];
   expect(values(model.fc.forward(tf.tensor(wide, [2, 1])))).toEqual(rounded);
   expect(values(model.mm.forward(tf.tensor(wide, [2, 1]), tf.ones([1, 1])))).toEqual(rounded);
   expect(values(model.mm.forward(tf.ones([1, 1]), tf.tensor([wide])))).toEqual(rounded);
@@ -86,15 +104,29 @@ test("the KV cache holds one byte a value and restores it with the same scale", 
   expect(stored).toEqual(["float8_e4m3"]);
 });
 
-test.each([[130, 130, true], [3, 9, true], [5, 2, false]])("attention in steps equals the fused op for %d queries and %d keys", (queries, keys, causal) => {
-  const [q, k, v] = [[queries, 4], [keys, 2], [keys, 2]].map((sizes, i) => tf.randomNormal([2, ...sizes, 4], 0, 1, "float32", i));
-  expect(distance(attendInSteps(q, k, v, causal, (p) => p), fused.attention(q, k, v, { causal }))).toBeLessThan(1e-5);
+test.each([
+  [130, 130, true],
+  [3, 9, true],
+  [5, 2, false],
+])("attention in steps equals the fused op for %d queries and %d keys", (queries, keys, causal) => {
+  const [q, k, v] = [
+    [queries, 4],
+    [keys, 2],
+    [keys, 2],
+  ].map((sizes, i) => tf.randomNormal([2, ...sizes, 4], 0, 1, "float32", i));
+  expect(
+    distance(
+      attendInSteps(q, k, v, causal, (p) => p),
+      fused.attention(q, k, v, { causal }),
+    ),
+  ).toBeLessThan(1e-5);
 });
 
 test("fused attention measures five tensors and rounds its probabilities", async () => {
   const { config, file } = freshConfig({ scale_method: "maxabs_pow2" });
   const model = modelOf({ sdpa: new nn.ScaledDotProductAttention() });
-  const run = () => values(model.sdpa.forward(tf.zeros([1, 1, 1, 1]), tf.ones([1, 3, 1, 1]), tf.fill([1, 3, 1, 1], 15)));
+  const run = () =>
+    values(model.sdpa.forward(tf.zeros([1, 1, 1, 1]), tf.ones([1, 3, 1, 1]), tf.fill([1, 3, 1, 1], 15)));
   await measure(model, config, run);
   expect(readJson(file()).Nodes.sdpa).toEqual({ inputs: [[[0]], [[1]], [[15]]], outputs: [[[15]], [[0.333984375]]] });
   convert(model);
@@ -133,19 +165,36 @@ test("lists match types exactly and names as unanchored patterns, and the blockl
 });
 
 test("every scale method runs a whole Llama near its logits, and frees all that it made", async () => {
-  const load = () => Llama.fromPretrained(fixture("pretrained/qwen2"));
+  // Weights small enough that attention does not magnify rounding, as it does in the saved fixtures.
+  const sizes = {
+    vocab_size: 16,
+    hidden_size: 32,
+    intermediate_size: 32,
+    num_hidden_layers: 1,
+    num_attention_heads: 2,
+  };
+  const load = () => (seedEverything(1), new Llama({ ...sizes, initializer_range: 0.1 }));
   const ids = tf.tensor([[1, 5, 9, 2, 7, 3]], undefined, "int32");
   const { config } = freshConfig();
-  const reference = await load();
+  const reference = load();
   await measure(reference, config, (model) => model.forward(ids));
   const plain = reference.forward(ids);
   const before = tf.memory().numTensors;
   for (const scale_method of SCALE_METHODS) {
-    const model = convert(await load(), { ...config, scale_method, dynamic_quantization: /^(act_)?maxabs_pcs/.test(scale_method) });
-    const error = tf.tidy(() => tf.norm(tf.sub(model.forward(ids), plain)).div(tf.norm(plain)).dataSync()[0]);
+    const model = convert(load(), {
+      ...config,
+      scale_method,
+      dynamic_quantization: /^(act_)?maxabs_pcs/.test(scale_method),
+    });
+    const error = tf.tidy(
+      () =>
+        tf
+          .norm(tf.sub(model.forward(ids), plain))
+          .div(tf.norm(plain))
+          .dataSync()[0],
+    );
     expect(error, scale_method).toBeGreaterThan(0.005);
-    // Divided by 16, this model's small weights are subnormal or zero.
-    expect(error < 0.4, `${scale_method}: ${error}`).toBe(scale_method !== "hw_aligned_single_scale");
+    expect(error, scale_method).toBeLessThan(0.2);
     model.dispose();
   }
   expect(tf.memory().numTensors).toBe(before);

@@ -35,10 +35,21 @@ test.each([
 });
 
 test.each([
-  [[0.5, -0.25, 0.125, 1], [2 ** -4, 64, 2 ** -6, 2 ** -7]],
-  [[100, -3, 0.5, 300], [16, 256, 4, 2]],
+  [
+    [0.5, -0.25, 0.125, 1],
+    [2 ** -4, 64, 2 ** -6, 2 ** -7],
+  ],
+  [
+    [100, -3, 0.5, 300],
+    [16, 256, 4, 2],
+  ],
 ])("the searches settle ties on the weight %j as INC does", (row, expected) => {
-  const methods = ["maxabs_hw_opt_weight", "maxabs_pow2_opt_weight", "act_maxabs_hw_weights_pcs_maxabs_pow2", "act_maxabs_hw_weights_pcs_opt_pow2"];
+  const methods = [
+    "maxabs_hw_opt_weight",
+    "maxabs_pow2_opt_weight",
+    "act_maxabs_hw_weights_pcs_maxabs_pow2",
+    "act_maxabs_hw_weights_pcs_opt_pow2",
+  ];
   expect(methods.map((method) => methodOn("gaudi2", method).ofRow(row))).toEqual(expected);
 });
 
@@ -46,18 +57,27 @@ test("fixed scales, zeros, backoffs, E5M2 and Gaudi2's scales on Gaudi3", () => 
   const fixed = ["unit_scale", "without_scale", "hw_aligned_single_scale"];
   expect(fixed.map((method) => methodOn("gaudi2", method).scale(999))).toEqual([1, 1, 16]);
   expect(methodOn("gaudi3", "hw_aligned_single_scale").ofRow([1])).toBe(128);
-  expect(["maxabs_pow2", "maxabs_arbitrary", "maxabs_hw"].map((m) => methodOn("gaudi2", m).scale(0))).toEqual([2 ** -126, 2 ** -126, 2 ** -8]);
+  expect(["maxabs_pow2", "maxabs_arbitrary", "maxabs_hw"].map((m) => methodOn("gaudi2", m).scale(0))).toEqual([
+    2 ** -126,
+    2 ** -126,
+    2 ** -8,
+  ]);
   const full = methodOn("gaudi2", "maxabs_pow2", { scale_params: { input_backoff: 1, weight_backoff: 1 } });
   expect([full.scale(240), full.ofRow([240])]).toEqual([1, 1]);
   expect(methodOn("gaudi2", "maxabs_pow2", { fp8_config: "E5M2" }).scale(57344)).toBe(4);
   expect(methodOn("gaudi3", "maxabs_hw", { device_for_scales: "GAUDI2" }).scale(61)).toBe(16);
-  expect(() => methodOn("gaudi2", "maxabs_hw", { device_for_scales: "GAUDI3" })).toThrow(/gaudi3, but the device is gaudi2/);
+  expect(() => methodOn("gaudi2", "maxabs_hw", { device_for_scales: "GAUDI3" })).toThrow(
+    /gaudi3, but the device is gaudi2/,
+  );
 });
 
 test("the short search finds an error as low as trying all of Gaudi3's scales", () => {
   const table = decodingTable("float8_e4m3");
-  const error = (row, scale) => row.reduce((sum, w) => sum + (w - scale * table[encode(w / scale, "float8_e4m3")]) ** 2, 0);
-  const value = fc.tuple(fc.integer({ min: -999, max: 999 }), fc.integer({ min: -24, max: 8 })).map(([m, e]) => m * 2 ** e);
+  const error = (row, scale) =>
+    row.reduce((sum, w) => sum + (w - scale * table[encode(w / scale, "float8_e4m3")]) ** 2, 0);
+  const value = fc
+    .tuple(fc.integer({ min: -999, max: 999 }), fc.integer({ min: -24, max: 8 }))
+    .map(([m, e]) => m * 2 ** e);
   const { ofRow } = methodOn("gaudi3", "maxabs_hw_opt_weight");
   const property = fc.property(fc.array(value, { minLength: 1, maxLength: 40 }), (row) => {
     const least = Math.min(...Array.from({ length: 63 }, (_, bias) => error(row, 2 ** (7 - bias))));
@@ -90,7 +110,9 @@ test("INC's scale file is enough on its own, but not for a device with another m
 
 test("our measurements are INC's, but for bf16 rounding along the way", async () => {
   const { config, file } = freshConfig(LINEAR);
-  await measure(await tinyLlama(), config, (model) => autocast({}, () => model.forward(tf.tensor([inc.ids], undefined, "int32"))));
+  await measure(await tinyLlama(), config, (model) =>
+    autocast({}, () => model.forward(tf.tensor([inc.ids], undefined, "int32"))),
+  );
   const { Nodes: ours } = readJson(file());
   expect(Object.keys(ours).sort()).toEqual(Object.keys(inc.measurements.Nodes).sort());
   for (const [name, theirs] of Object.entries(inc.measurements.Nodes)) {

@@ -27,5 +27,7 @@ async function measure(folder: string, flags: ModelFlags & TextFlags): Promise<R
 }
 
 export function addMeasure(program: Command): void {
-  addTextFlags(addSplitModelCommand(program, "measure", "Write the measurement files that FP8 quantization needs", measure));
+  addTextFlags(
+    addSplitModelCommand(program, "measure", "Write the measurement files that FP8 quantization needs", measure),
+  );
 }

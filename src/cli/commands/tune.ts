@@ -33,7 +33,9 @@ function parseLoss(word: string): number {
   const [, number, sign] = /^\s*(\d*[.,]?\d+)\s*(%?)\s*$/.exec(word) ?? [];
   const value = Number(number?.replace(",", "."));
   if (value > 0 && (sign || value <= LARGEST_FRACTION)) return sign ? value / 100 : value;
-  throw new UsageError(`--max_loss is "${word}". Give a percentage above 0 with its sign, such as 1%, or a fraction such as 0.01.`);
+  throw new UsageError(
+    `--max_loss is "${word}". Give a percentage above 0 with its sign, such as 1%, or a fraction such as 0.01.`,
+  );
 }
 
 /** Deals out the windows so that each set is spread over the whole text, and no two sets share one. */
@@ -78,7 +80,8 @@ function reportOf({ method, methods, layers, check }: TuneResult, config: string
 }
 
 async function runTune(folder: string, flags: TuneFlags): Promise<Report> {
-  if (flags.quant || flags.precision) throw new UsageError("tune chooses the config and compares with bf16. Remove --quant and --precision.");
+  if (flags.quant || flags.precision)
+    throw new UsageError("tune chooses the config and compares with bf16. Remove --quant and --precision.");
   const { output, searchTokens, checkTokens } = tuneOptions.parse(optionsFromFlags(tuneOptions, flags));
   const dumpStatsPath = join(parse(output).dir, `${parse(output).name}_stats`, "measure");
   if (existsSync(output) && readJsonObject(output).dump_stats_path !== dumpStatsPath) {

@@ -80,7 +80,8 @@ function withUsualKeys(owner: string, options: unknown): Record<string, unknown>
 
 function findConflict(settings: FP8Settings, choice: MethodChoice): string | undefined {
   const methods = methodsOf(choice);
-  if (settings.mode === "LOAD") return "mode LOAD, which reads INC's own FP8 checkpoints, is not supported. Use QUANTIZE";
+  if (settings.mode === "LOAD")
+    return "mode LOAD, which reads INC's own FP8 checkpoints, is not supported. Use QUANTIZE";
   if (settings.row_parallel_linear_allreduce_quantization) {
     return "row_parallel_linear_allreduce_quantization, an all-reduce in FP8, is not supported. Set it to false";
   }

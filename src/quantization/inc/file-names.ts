@@ -21,7 +21,9 @@ export function currentPlace(): Place {
   if (!LOCAL_RANK || !WORLD_SIZE || LOCAL_RANK === "-1") return { rank: 0, size: 1 };
   const [rank, size] = [Number(LOCAL_RANK), Number(WORLD_SIZE)];
   if (Number.isInteger(rank) && Number.isInteger(size) && rank >= 0 && rank < size) return { rank, size };
-  throw new UsageError(`LOCAL_RANK is "${LOCAL_RANK}" and WORLD_SIZE "${WORLD_SIZE}". The rank must be from 0 to the size less 1.`);
+  throw new UsageError(
+    `LOCAL_RANK is "${LOCAL_RANK}" and WORLD_SIZE "${WORLD_SIZE}". The rank must be from 0 to the size less 1.`,
+  );
 }
 
 export const rankSuffix = ({ rank, size }: Place): string => (size > 1 ? `_${rank}_${size}` : "");
@@ -75,7 +77,9 @@ export function measuredSizes(config: FP8Config): number[] {
 export function backUpEarlierFiles(config: FP8Config, place: Place): string | undefined {
   const base = measurementBase(config, place);
   const bases = [base, ...SCALE_METHODS.map((method) => scaleBase(config, place, method))];
-  const earlier = [moduleListPath(base), ...bases.flatMap((name) => [`${name}.json`, `${name}.npz`])].filter(existsSync);
+  const earlier = [moduleListPath(base), ...bases.flatMap((name) => [`${name}.json`, `${name}.npz`])].filter(
+    existsSync,
+  );
   if (earlier.length === 0) return undefined;
   const time = new Date().toISOString().replace(/[:.]/g, "-");
   const folder = join(dirname(base), `backup_${basename(config.settings.dump_stats_path)}_${time}`);

@@ -75,7 +75,10 @@ export function prepare<M extends Model>(model: M, source: ConfigSource): M {
  */
 export function finalizeCalibration(model: Model): Promise<CalibrationReport> {
   const [run, conversion] = [measuringRuns.get(model), conversions.get(model)];
-  const report = async (known: CalibrationReport, workbook?: Promise<string>) => ({ ...known, workbook: await workbook });
+  const report = async (known: CalibrationReport, workbook?: Promise<string>) => ({
+    ...known,
+    workbook: await workbook,
+  });
   if (conversion) return report({ modules: conversion.modules }, conversion.workbook);
   if (!run) throw new UsageError("finalizeCalibration: the model is not measuring. Call prepare(model, config) first.");
   const { path, nodes } = run.save();

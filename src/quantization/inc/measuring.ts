@@ -89,7 +89,10 @@ export class MeasuringRun {
     const file = { localRank: place.size > 1 ? place.rank : null, nodes, origin: { world_size: place.size } };
     const counted = config.settings.calibration_sample_interval > 0 ? { samples } : {};
     writeMeasurements(base, { ...file, ...counted }, config.settings.observer === "shape" ? "Shape" : "DynamicRange");
-    writeJson(moduleListPath(base), this.targets.map(({ name }) => name));
+    writeJson(
+      moduleListPath(base),
+      this.targets.map(({ name }) => name),
+    );
     this.#savedAt = samples;
     log("info", `Wrote the measurements of ${nodes.size} modules to ${base}.json`);
     return { path: `${base}.json`, nodes };

@@ -9,27 +9,33 @@ import { weightOf, type Target } from "./targets.js";
 
 export const largest = (values: number[]): number => values.reduce((a, b) => Math.max(a, b), 0);
 
-export const methodOf = (config: FP8Config, { name, types }: Target): ScaleMethod => methodFor(config.methods, name, types);
+export const methodOf = (config: FP8Config, { name, types }: Target): ScaleMethod =>
+  methodFor(config.methods, name, types);
 
 export function weightScaleOf(target: Target, method: ScaleMethod, numerics: Numerics): Scale | undefined {
   const weight = weightOf(target);
   if (weight && !Number.isFinite(amaxOf(weight)[0])) {
-    throw new UsageError(`The weight of "${target.name}" holds NaN or infinity, which no scale fits. Check the weights.`);
+    throw new UsageError(
+      `The weight of "${target.name}" holds NaN or infinity, which no scale fits. Check the weights.`,
+    );
   }
   return weight && weightScale(weight, target.patch.outputAxis ?? 0, method.weight, numerics);
 }
 
 /** Without a measurement, the method must have fixed or dynamic activation scales. */
-export function moduleScales(target: Target, method: ScaleMethod, numerics: Numerics, measured?: Measurement): ModuleScales {
+export function moduleScales(
+  target: Target,
+  method: ScaleMethod,
+  numerics: Numerics,
+  measured?: Measurement,
+): ModuleScales {
   const activation = (amax: number[] = []) => scaleFor(largest(amax), method.activation, numerics);
   const input = (index: number) => activation(measured?.inputs[index]);
   const output = (index: number) => activation(measured?.outputs[index]);
-  const times = (scale: Scale, factor: number): Scale =>
-    typeof scale === "number" ? roundTo(numerics.high, scale * factor) : scale.map((value) => value * factor);
-  // The product of two tiny scales can leave the range of high precision, and a file may hold no zero.
   const outputScale = (scale: Scale, factor: number) => {
-    const product = times(scale, factor);
-    return typeof product === "number" ? product || 2 ** -126 : product.map((value) => value || 2 ** -126);
+    // The product of two tiny scales can underflow, and a scale may not be zero.
+    const times = (value: number) => roundTo(numerics.high, value * factor) || 2 ** -126;
+    return typeof scale === "number" ? times(scale) : scale.map(times);
   };
   switch (target.patch.kind) {
     case "linear": {

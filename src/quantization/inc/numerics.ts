@@ -57,7 +57,9 @@ function byChannel(x: tf.Tensor, axis: number | undefined): { matrix: tf.Tensor;
   const rows = x.size / columns;
   const matrix = tf.reshape(x, [rows, columns]);
   if (axis === undefined) return { matrix, block: [rows, columns], grid: [1, 1] };
-  return axis === 0 ? { matrix, block: [1, columns], grid: [rows, 1] } : { matrix, block: [rows, 1], grid: [1, columns] };
+  return axis === 0
+    ? { matrix, block: [1, columns], grid: [rows, 1] }
+    : { matrix, block: [rows, 1], grid: [1, columns] };
 }
 
 /** The largest magnitude of each channel, or of the whole tensor. */

@@ -58,7 +58,9 @@ export class ModuleObserver implements Points {
     );
     const tensor = `The ${role} of "${this.target.name}"`;
     if (!amax.every(Number.isFinite)) {
-      throw new UsageError(`${tensor} holds NaN or infinity, which no scale fits. Check the data, the weights and hp_dtype.`);
+      throw new UsageError(
+        `${tensor} holds NaN or infinity, which no scale fits. Check the data, the weights and hp_dtype.`,
+      );
     }
     if (earlier && earlier.length !== amax.length) {
       throw new UsageError(
@@ -77,6 +79,8 @@ export class ModuleObserver implements Points {
   #save(role: string, x: tf.Tensor): void {
     const step = role === "weight" ? 0 : this.calls;
     const name = `${this.target.name.replace(/[^\p{L}\p{N}._-]/gu, "_")}_${role}_iter${step}${rankSuffix(currentPlace())}`;
-    saveSafetensors(join(dirname(this.config.settings.dump_stats_path), "tensors", `${name}.safetensors`), { [role]: x });
+    saveSafetensors(join(dirname(this.config.settings.dump_stats_path), "tensors", `${name}.safetensors`), {
+      [role]: x,
+    });
   }
 }

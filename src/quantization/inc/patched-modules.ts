@@ -65,13 +65,20 @@ function attentionForward(call: PatchedCall, q: tf.Tensor, k: tf.Tensor, v: tf.T
   const valid = (x: tf.Tensor) => tf.slice(x, [0, 0], [-1, options?.length ?? -1]);
   const [query, key, value] = [q, valid(k), valid(v)].map((x, i) => call.input(i, x));
   const causal = options?.causal ?? false;
-  if (call.quantized) return call.output(0, attendInSteps(query, key, value, causal, (p) => call.input(3, p)));
+  if (call.quantized)
+    return call.output(
+      0,
+      attendInSteps(query, key, value, causal, (p) => call.input(3, p)),
+    );
   // As on the card, only the largest probability leaves the fused kernel.
   call.output(1, tf.tensor2d([[largestProbability(query, key, value, causal)]]));
   return call.output(0, call.original(q, k, v, options));
 }
 
-const stockKernel = { weight: (layer: Part) => variableOf(denseParts(layer as tf.layers.Layer).kernel), outputAxis: -1 } as const;
+const stockKernel = {
+  weight: (layer: Part) => variableOf(denseParts(layer as tf.layers.Layer).kernel),
+  outputAxis: -1,
+} as const;
 
 const patches = new Map<string, Patch>([
   ["Linear", { kind: "linear", dynamic: true }],
@@ -97,12 +104,17 @@ const patchSchema = z
     dynamic: z.boolean().optional(),
     forward: callback,
   })
-  .refine(({ kind, dynamic }) => !dynamic || kind === "linear" || kind === "matmul", "only linear and matmul can be dynamic");
+  .refine(
+    ({ kind, dynamic }) => !dynamic || kind === "linear" || kind === "matmul",
+    "only linear and matmul can be dynamic",
+  );
 
 /** Makes modules or stock layers of the class with this name measurable and quantizable. It replaces any earlier entry. */
 export function registerPatchedModule<Target extends Part>(className: string, patch: PatchedModule<Target>): void {
   if (typeof className !== "string" || className === "") {
-    throw new UsageError('registerPatchedModule needs a class\'s name: registerPatchedModule("Mine", { kind: "linear" }).');
+    throw new UsageError(
+      'registerPatchedModule needs a class\'s name: registerPatchedModule("Mine", { kind: "linear" }).',
+    );
   }
   patches.set(className, parseOptions("registerPatchedModule", patchSchema, patch) as Patch);
 }

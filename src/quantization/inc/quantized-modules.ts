@@ -16,7 +16,12 @@ import type { ModuleScales } from "./stats-files.js";
 import { replaceForward, runPatched, weightOf, type Points, type Target } from "./targets.js";
 
 /** A linear or dense layer's weight at one byte a value, along with how its input is cast. */
-export function float8Weight(target: Target, scales: ModuleScales, numerics: Numerics, dynamic?: ScaleRule): Float8Tensor {
+export function float8Weight(
+  target: Target,
+  scales: ModuleScales,
+  numerics: Numerics,
+  dynamic?: ScaleRule,
+): Float8Tensor {
   const activations: Float8Activations = dynamic
     ? {
         scaling: "dynamic",
@@ -27,12 +32,15 @@ export function float8Weight(target: Target, scales: ModuleScales, numerics: Num
     : { scaling: "static", scale: scales.inputs[0] as number };
   const weight = weightOf(target) as tf.Variable;
   const options = { storage: numerics.fp8, max: numerics.max, scale: scales.weight, activations };
-  return buildQuantized(() => Float8Tensor.from(target.part instanceof Module ? weight : tf.transpose(weight), options));
+  return buildQuantized(() =>
+    Float8Tensor.from(target.part instanceof Module ? weight : tf.transpose(weight), options),
+  );
 }
 
+/** Whether it is a plain linear or dense layer, for which the user has registered no forward pass. */
 export function takesFloat8Weight({ part, patch }: Target): boolean {
   const isLinear = part instanceof Module ? part instanceof Linear : part.getClassName() === "Dense";
-  return isLinear && patch.kind === "linear" && !patch.forward && !patch.weight === part instanceof Module && !obstacleOf(part as LinearLayer);
+  return isLinear && patch.kind === "linear" && !patch.forward && !obstacleOf(part as LinearLayer);
 }
 
 /** Scales from this batch. Per-channel ones follow the rows of a left operand and the columns of a right one. */
@@ -47,7 +55,12 @@ function roundDynamically(x: tf.Tensor, isRight: boolean, rule: ScaleRule, numer
   return tf.reshape(throughFp8(rows, scales, numerics), x.shape);
 }
 
-function pointsOf({ patch }: Target, { inputs, outputs }: ModuleScales, numerics: Numerics, dynamic?: ScaleRule): Points {
+function pointsOf(
+  { patch }: Target,
+  { inputs, outputs }: ModuleScales,
+  numerics: Numerics,
+  dynamic?: ScaleRule,
+): Points {
   const round = (x: tf.Tensor, scale?: Scale) => (scale === undefined ? x : throughFp8(x, scale, numerics));
   return {
     input: (index, x) => (dynamic ? roundDynamically(x, index === 1, dynamic, numerics) : round(x, inputs[index])),

@@ -107,7 +107,12 @@ const choiceSchema = z.strictObject({
 /** A method for every module: a default, and exceptions by name, layer index or type. */
 export type MethodChoice = z.output<typeof choiceSchema>;
 
-export function parseMethodChoice(owner: string, given: unknown, params: ScaleParams, isDynamic: boolean): MethodChoice {
+export function parseMethodChoice(
+  owner: string,
+  given: unknown,
+  params: ScaleParams,
+  isDynamic: boolean,
+): MethodChoice {
   if (typeof given === "string") {
     return { default: namedMethod(owner, given, params, isDynamic), nodes: {}, layers: {}, layer_types: {} };
   }

@@ -60,7 +60,12 @@ export function planScales(targets: Target[], config: FP8Config, numerics: Numer
 
   const scales = new Map(isCurrent ? file.nodes : []);
   const unmeasured = needing.filter(({ name }) => !scales.has(name) && !measured?.has(name));
-  const neverRan = settleUnmeasured(unmeasured.map(({ name }) => name), base, config, log);
+  const neverRan = settleUnmeasured(
+    unmeasured.map(({ name }) => name),
+    base,
+    config,
+    log,
+  );
   const fresh = targets.filter((target) => !scales.has(target.name) && !unmeasured.includes(target));
   for (const target of fresh) scales.set(...compute(target, measured?.get(target.name)));
   try {

@@ -61,7 +61,13 @@ function bestTensorScale(weight: tf.Tensor, candidates: number[], numerics: Nume
 }
 
 /** For each channel, the first multiple of its starting scale with the least error. */
-function bestChannelScales(weight: tf.Tensor, start: Float32Array, factors: number[], numerics: Numerics, axis: number) {
+function bestChannelScales(
+  weight: tf.Tensor,
+  start: Float32Array,
+  factors: number[],
+  numerics: Numerics,
+  axis: number,
+) {
   const best = start.slice();
   const least = start.map(() => Infinity);
   for (const factor of factors) {

@@ -83,7 +83,12 @@ function readStats<Value>(path: string, mode: string, value: z.ZodType<Value>, f
     throw new UsageError(`${path} is not a valid ${mode} file (${where.join(" > ") || "top"}: ${message}). ${fix}`);
   }
   const { LocalRank, NumSamples, Trencadis, Nodes } = result.data;
-  return { localRank: LocalRank ?? null, samples: NumSamples, origin: Trencadis, nodes: new Map(Object.entries(Nodes)) };
+  return {
+    localRank: LocalRank ?? null,
+    samples: NumSamples,
+    origin: Trencadis,
+    nodes: new Map(Object.entries(Nodes)),
+  };
 }
 
 export const readMeasurements = (path: string): StatsFile<Measurement> =>
@@ -124,7 +129,12 @@ function toPickled(value: unknown, key?: string): Pickled {
 }
 
 /** Writes `base.json`, which we read back, and `base.npz`, which INC does. */
-function writeStats<Node>(base: string, mode: string, file: StatsFile<Node>, lay: (node: Node, array: ToArray) => object) {
+function writeStats<Node>(
+  base: string,
+  mode: string,
+  file: StatsFile<Node>,
+  lay: (node: Node, array: ToArray) => object,
+) {
   const document = (array: ToArray) => ({
     NumSamples: file.samples,
     GlobalRank: null,

@@ -73,7 +73,12 @@ export function loadMeasurements(path: string, targets: Target[], config: FP8Con
 
 const digest = (value: unknown) => createHash("sha256").update(JSON.stringify(value)).digest("hex").slice(0, 16);
 
-export function originOfScales(config: FP8Config, numerics: Numerics, place: Place, measured?: Map<string, Measurement>): Origin {
+export function originOfScales(
+  config: FP8Config,
+  numerics: Numerics,
+  place: Place,
+  measured?: Map<string, Measurement>,
+): Origin {
   const { generation, fp8, high, fullScale } = numerics;
   const settings = digest([config.methods, generation, fp8, high]);
   return { world_size: place.size, fp8_max: fullScale, settings, measurements: measured && digest([...measured]) };
@@ -115,8 +120,10 @@ export function isScaleFileCurrent(
   };
   const { origin } = file;
   const isVouchedFor = origin !== undefined && wanted.measurements !== undefined;
-  if (isVouchedFor && (origin.settings !== wanted.settings || origin.measurements !== wanted.measurements)) return false;
-  if (origin && origin.fp8_max !== wanted.fp8_max) refuse(`its FP8 maximum is ${origin.fp8_max}, and here it is ${wanted.fp8_max}`);
+  if (isVouchedFor && (origin.settings !== wanted.settings || origin.measurements !== wanted.measurements))
+    return false;
+  if (origin && origin.fp8_max !== wanted.fp8_max)
+    refuse(`its FP8 maximum is ${origin.fp8_max}, and here it is ${wanted.fp8_max}`);
   if (origin && origin.settings !== wanted.settings) refuse("its backoffs, methods or hp_dtype are not this config's");
   for (const target of targets) {
     const stored = file.nodes.get(target.name);

@@ -46,10 +46,13 @@ export function selectTargets(model: Model, config: FP8Config): Target[] {
 
 export function weightOf({ name, part, patch }: Target): tf.Variable | undefined {
   if (patch.kind !== "linear") return undefined;
-  if (!(part instanceof Module) && !part.built) throw new UsageError(`"${name}" has no weights yet. Run one batch first.`);
+  if (!(part instanceof Module) && !part.built)
+    throw new UsageError(`"${name}" has no weights yet. Run one batch first.`);
   const weight: unknown = patch.weight ? patch.weight(part) : Reflect.get(part, "weight");
   if (weight instanceof tf.Variable) return weight;
-  throw new UsageError(`"${name}" has no variable in its field "weight". Give registerPatchedModule a weight function.`);
+  throw new UsageError(
+    `"${name}" has no variable in its field "weight". Give registerPatchedModule a weight function.`,
+  );
 }
 
 export type Forward = (...args: unknown[]) => tf.Tensor;

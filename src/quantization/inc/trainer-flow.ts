@@ -11,8 +11,12 @@ function configFor({ quant = true, fp8DataPath }: InferenceOptions): FP8Config {
   const folder = fp8DataPath ?? process.env.HABANA_LOGS;
   const place = folder ? { dump_stats_path: join(folder, "inc_output", "measure") } : undefined;
   if (typeof quant !== "boolean") return toConfig(quant as ConfigSource).with(place ?? {});
-  if (!place) throw new UsageError("convertModules needs a folder for the measurements. Give fp8DataPath, or set HABANA_LOGS.");
-  return new FP8Config({ ...place, ...(quant ? { blocklist: { names: ["lm_head"] } } : { mode: "MEASURE" }) }, "convertModules");
+  if (!place)
+    throw new UsageError("convertModules needs a folder for the measurements. Give fp8DataPath, or set HABANA_LOGS.");
+  return new FP8Config(
+    { ...place, ...(quant ? { blocklist: { names: ["lm_head"] } } : { mode: "MEASURE" }) },
+    "convertModules",
+  );
 }
 
 function startMeasuring(model: Model, config: FP8Config): Inference {
@@ -33,7 +37,8 @@ function startMeasuring(model: Model, config: FP8Config): Inference {
 export function convertForInference(model: Model, options: InferenceOptions): Inference {
   const config = configFor(options);
   if (config.measure) return startMeasuring(model, config);
-  if (!config.quantize) return { setup: () => "FP8: the config's mode is NONE, so no module is changed.", finish: async () => {} };
+  if (!config.quantize)
+    return { setup: () => "FP8: the config's mode is NONE, so no module is changed.", finish: async () => {} };
   convert(model, config, { device: GENERATIONS.find((name) => name === options.device) });
   return {
     setup({ name, e4m3Max }) {

@@ -99,11 +99,13 @@ function measureAndRank(task: TuneTask, config: FP8Config, numerics: Numerics) {
   }
   const measured = run.measurements();
   const methods = METHODS.map((scale_method) => config.with({ scale_method }).methods.default);
-  const layers = run.targets.filter((target) => measured.has(target.name) && takesFloat8Weight(target)).map((target) => ({
-    target,
-    scales: methods.map((method) => moduleScales(target, method, numerics, measured.get(target.name))),
-    harm: methods.map(() => 0),
-  }));
+  const layers = run.targets
+    .filter((target) => measured.has(target.name) && takesFloat8Weight(target))
+    .map((target) => ({
+      target,
+      scales: methods.map((method) => moduleScales(target, method, numerics, measured.get(target.name))),
+      harm: methods.map(() => 0),
+    }));
   task.notify(`Ranking ${layers.length} layers under ${methods.length} scale methods`);
   const losses = task.searchWindows.slice(0, RANKING_WINDOWS).map((window) => () => task.loss(window));
   estimateHarm(layers, numerics, losses, task.tokens);
@@ -132,7 +134,9 @@ export function tune(task: TuneTask): TuneResult {
     const rise = whileQuantized(chosen, method, numerics, () => meanLoss(task, windows)) - plain;
     const share = `${chosen.length} layers, ${percent(bytesOf(chosen) / bytesOf(layers))} of the bytes`;
     const predicted = percent(Math.expm1(harmOf(chosen, method)));
-    task.notify(`${METHODS[method]} on ${share}: ${percent(Math.expm1(rise))} on ${text} text (predicted ${predicted})`);
+    task.notify(
+      `${METHODS[method]} on ${share}: ${percent(Math.expm1(rise))} on ${text} text (predicted ${predicted})`,
+    );
     return rise;
   };
   const shrink = (chosen: Layer[], rise: number) => {
@@ -149,7 +153,8 @@ export function tune(task: TuneTask): TuneResult {
     const correction = rise / harmOf(layers, method);
     chosen = chooseLayers(layers, method, (AIM * budget) / correction);
     if (chosen.length === 0) chosen = shrink(layers, Infinity);
-    while (!((rise = trial(chosen, task.searchWindows, baseline, "the search")) <= budget)) chosen = shrink(chosen, rise);
+    while (!((rise = trial(chosen, task.searchWindows, baseline, "the search")) <= budget))
+      chosen = shrink(chosen, rise);
   }
 
   for (const [index, windows] of task.checks.entries()) {
@@ -161,7 +166,13 @@ export function tune(task: TuneTask): TuneResult {
     const names = layers.filter((layer) => chosen.includes(layer)).map(({ target }) => exactly(target.name));
     const ranked = layers.toSorted((a, b) => b.harm[method] - a.harm[method]);
     return {
-      config: { mode: "QUANTIZE", observer: "maxabs", scale_method: METHODS[method], ...common, allowlist: { types: [], names } },
+      config: {
+        mode: "QUANTIZE",
+        observer: "maxabs",
+        scale_method: METHODS[method],
+        ...common,
+        allowlist: { types: [], names },
+      },
       method: METHODS[method],
       methods: Object.fromEntries(METHODS.map((name, i) => [name, Math.expm1(harmOf(layers, i))])),
       layers: ranked.map((layer) => ({

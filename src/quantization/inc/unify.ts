@@ -34,7 +34,9 @@ function mergeNode(name: string, path: string, a: Measurement, b: Measurement): 
   const layout = ({ inputs, outputs, weight }: Measurement) =>
     JSON.stringify([inputs, outputs, [weight]].map((tensors) => tensors.map((values) => values?.length)));
   if (layout(a) !== layout(b)) {
-    throw new UsageError(`"${name}" has other tensors or channels in ${path} than on the ranks before it. Measure again.`);
+    throw new UsageError(
+      `"${name}" has other tensors or channels in ${path} than on the ranks before it. Measure again.`,
+    );
   }
   const larger = (left: number[], right: number[]) => left.map((value, i) => Math.max(value, right[i]));
   return {
@@ -61,7 +63,9 @@ function findFiles(folder: string, size: number): MeasurementName[] {
   const files = all.filter((file) => file.size === size);
   if (files.length > 0) return files;
   const sizes = [...new Set(all.map((file) => file.size))].join(" or ");
-  const held = sizes ? `measurements from ${sizes}. Put every rank in a group` : "no measurement files. Check the folder";
+  const held = sizes
+    ? `measurements from ${sizes}. Put every rank in a group`
+    : "no measurement files. Check the folder";
   throw new UsageError(`The groups name ${size} ranks, but ${folder} has ${held}.`);
 }
 
