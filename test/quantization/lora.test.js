@@ -1,4 +1,3 @@
-import { fileURLToPath } from "node:url";
 import * as tf from "@tensorflow/tfjs";
 import { afterEach, expect, test } from "vitest";
 import {
@@ -6,7 +5,6 @@ import {
   autocast,
   Float8WeightOnlyConfig as WeightOnly,
   Llama,
-  loadSafetensors,
   memoryStats,
   mergeLora,
   nn,
@@ -15,16 +13,16 @@ import {
   useEngine,
 } from "trencadis";
 import { expectClose, gradientsOf, namesOf, random, switchTo, withSeed } from "../nn/helpers.js";
+import { linearFrom, referenceTensors } from "./torchao-layer.js";
 
-const FIXTURE = fileURLToPath(new URL("../fixtures/quantization/torchao.safetensors", import.meta.url));
 const SIZES = { vocab_size: 32, hidden_size: 32, intermediate_size: 48, num_hidden_layers: 2, num_attention_heads: 2 };
 const ids = () => tf.tensor([[1, 5, 9, 2, 30]], [1, 5], "int32");
 
 afterEach(() => useEngine("native"));
 
 function adaptedLayer() {
-  const { tensors } = loadSafetensors(FIXTURE);
-  const layer = new nn.Linear(40, 19, { weight: tf.variable(tensors.weight), bias: tf.variable(tensors.bias) });
+  const tensors = referenceTensors();
+  const layer = linearFrom(tensors);
   const model = addLora(quantize(new nn.Sequential(layer), new WeightOnly()), { rank: 4, alpha: 6 });
   model.layers[0].lora_A.assign(tensors["lora.A"]);
   model.layers[0].lora_B.assign(tensors["lora.B"]);

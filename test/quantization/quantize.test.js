@@ -1,4 +1,3 @@
-import { fileURLToPath } from "node:url";
 import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
 import { afterEach, describe, expect, test, vi } from "vitest";
@@ -9,7 +8,6 @@ import {
   Float8WeightOnlyConfig as WeightOnly,
   KernelPreference,
   Llama,
-  loadSafetensors,
   memoryStats,
   nn,
   observeKernels,
@@ -19,12 +17,9 @@ import {
   useEngine,
 } from "trencadis";
 import { expectClose, moduleWith, namesOf, random, switchTo } from "../nn/helpers.js";
+import { linearFrom, referenceTensors } from "./torchao-layer.js";
 
-const FIXTURE = fileURLToPath(new URL("../fixtures/quantization/torchao.safetensors", import.meta.url));
 const SIZES = { vocab_size: 64, hidden_size: 64, intermediate_size: 128, num_hidden_layers: 1, num_attention_heads: 4 };
-
-const linearFrom = ({ weight, bias }) =>
-  new nn.Linear(40, 19, { weight: tf.variable(weight), bias: tf.variable(bias) });
 
 /** Row by row, since the rows differ in size by orders of magnitude. */
 function expectRowsClose(actual, expected, tolerance) {
@@ -52,7 +47,7 @@ describe.each([
 ])("on the %s engine with %s kernels", (engine, kernelPreference) => {
   test.each(["e4m3.row", "e4m3.tensor", "e5m2.row", "e5m2.tensor"])("%s has torchao's values and outputs", (name) => {
     switchTo(engine);
-    const { tensors } = loadSafetensors(FIXTURE);
+    const tensors = referenceTensors();
     const [format, granularity] = name.split(".");
     for (const [kind, Config] of Object.entries({ weight_only: WeightOnly, dynamic: Dynamic })) {
       const layer = quantize(linearFrom(tensors), new Config({ format, granularity, kernelPreference }));
@@ -132,7 +127,7 @@ test("layers that share a weight share its quantized form, and a filter chooses 
 });
 
 test("a stock dense layer is quantized inside its model, and the layers before it still learn", async () => {
-  const { tensors } = loadSafetensors(FIXTURE);
+  const tensors = referenceTensors();
   const empty = memoryStats().InUse;
   const model = tf.sequential();
   model.add(tf.layers.dense({ inputShape: [40], units: 40, kernelInitializer: "identity" }));
