@@ -146,6 +146,11 @@ export abstract class ParallelStrategy extends Strategy {
   }
 
   override setupOptimizer(module: Module, optimizer: Optimizer, { outlivesFit }: { outlivesFit: boolean }): void {
+    if (this.#layouts.size > 0 && parametersOf(optimizer).some(({ isDisposed }) => isDisposed)) {
+      throw new UsageError(
+        "The optimizer was made before the model was split, so it holds the old parameters. Make it in configureOptimizers().",
+      );
+    }
     this.#shareWeights(module); // Stock layers may have made theirs only now.
     const { data } = this.#groups;
     const paged = this.#zeroStage === 3 ? module.parameters() : undefined;

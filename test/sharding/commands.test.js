@@ -2,7 +2,8 @@ import { mkdtempSync, readFileSync, rmSync, statSync, writeFileSync } from "node
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import { CausalLM, TensorParallelStrategy, Trainer } from "trencadis";
+import * as tf from "@tensorflow/tfjs";
+import { CausalLM, MLPClassifier, optim, TensorParallelStrategy, Trainer } from "trencadis";
 import { afterAll, beforeAll, expect, test, vi } from "vitest";
 import { main } from "../../src/cli/main.js";
 import { runOnRanks } from "../distributed/ranks.js";
@@ -125,4 +126,13 @@ test.each([
   [{ zeroStage: 1 }, 2, "all 2 ranks hold one copy"],
 ])("the strategy refuses %j on %i devices", (options, devices, message) => {
   expect(() => new Trainer({ devices, strategy: new TensorParallelStrategy(options) })).toThrow(message);
+});
+
+test("an optimizer from before the split is refused, since it would train only the whole layers", async () => {
+  vi.spyOn(console, "error").mockReturnValue();
+  const model = new MLPClassifier({ inputSize: 3, hiddenSizes: [4] });
+  const stale = new optim.AdamW(model.parameters());
+  const trainer = new Trainer({ strategy: "tensor_parallel", maxSteps: 1, logger: false, enableCheckpointing: false });
+  const train = [{ xs: tf.ones([1, 3]), ys: tf.zeros([1], "int32") }];
+  await expect(trainer.fit(model, { train, optimizer: () => stale })).rejects.toThrow("before the model was split");
 });

@@ -106,17 +106,22 @@ describe("trencadis plan", () => {
   const cases = Object.entries({ "7b": 6_738_415_616, "70b": 68_976_648_192 }).flatMap((model) =>
     [3, 5, 6, 7].map((ranks) => [...model, ranks]),
   );
-  test.each(cases)("Llama 2 %s (%i parameters) is balanced to 0.2%% on %i ranks", async (model, parameters, ranks) => {
-    const { balanced, deepspeed } = JSON.parse((await plan(model, `--devices=${ranks}`, "--grain=64", "--json")).text);
-    const excess = ({ sharded_bytes: bytes }) => (Math.max(...bytes) * ranks) / sum(bytes) - 1;
-    for (const each of [balanced, deepspeed]) {
-      expect(sum(each.sharded_bytes) + each.replicated_bytes).toBe(2 * parameters);
-      expect(each.fullest_excess).toBeCloseTo(excess(each), 12);
-    }
-    expect(excess(balanced)).toBeLessThanOrEqual(0.002);
-    expect(excess(deepspeed)).toBeGreaterThan(0.015);
-    expect(balanced.slowest_shard.excess).toBeGreaterThan(0.03);
-  });
+  test.each(cases)(
+    "Llama 2 %s (%i parameters) on %i ranks is balanced to two in a thousand",
+    async (model, parameters, ranks) => {
+      const { balanced, deepspeed } = JSON.parse(
+        (await plan(model, `--devices=${ranks}`, "--grain=64", "--json")).text,
+      );
+      const excess = ({ sharded_bytes: bytes }) => (Math.max(...bytes) * ranks) / sum(bytes) - 1;
+      for (const each of [balanced, deepspeed]) {
+        expect(sum(each.sharded_bytes) + each.replicated_bytes).toBe(2 * parameters);
+        expect(each.fullest_excess).toBeCloseTo(excess(each), 12);
+      }
+      expect(excess(balanced)).toBeLessThanOrEqual(0.002);
+      expect(excess(deepspeed)).toBeGreaterThan(0.015);
+      expect(balanced.slowest_shard.excess).toBeGreaterThan(0.03);
+    },
+  );
 
   test("prints each rank under both policies, and the slowest shard", async () => {
     const { text } = await plan("7b", "--devices", "3", "--grain", "64");

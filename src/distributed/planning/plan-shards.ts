@@ -65,7 +65,7 @@ function blockWidth({ name, size, heads }: Layer, index: number, ranks: number, 
       heads === undefined ? `is only ${size} wide` : `has only ${heads} key/value ${heads === 1 ? "head" : "heads"}`;
     throw new UsageError(
       `${layer} ${what}, too few to share among ${ranks} ranks. ` +
-        `Split it over at most ${most}, and use the other devices for data parallelism.`,
+        `Split it over at most ${most}. In training, tensorParallelSize leaves the other devices to data parallelism.`,
     );
   }
   if (heads !== undefined) return size / heads;
