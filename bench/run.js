@@ -75,10 +75,13 @@ const RACES = {
       ours("compiled float32", { compiled: true }),
       ours("eager bf16", { precision: "bf16-mixed" }),
       ours("compiled bf16", { precision: "bf16-mixed", compiled: true }),
+      ours("narrow eager", { hiddenSize: 64, mlpSize: 256 }),
+      ours("narrow compiled", { hiddenSize: 64, mlpSize: 256, compiled: true }),
     ],
     ratios: [
       ["compiled float32", "eager float32"],
       ["compiled bf16", "eager bf16"],
+      ["narrow compiled", "narrow eager"],
     ],
   },
   "mlp-train": stockLayers,

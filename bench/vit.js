@@ -3,10 +3,10 @@ import * as tf from "@tensorflow/tfjs";
 import { compile, optim, PrecisionPlugin, seedEverything, VisionTransformer } from "trencadis";
 import { WORKLOADS } from "./stock-models.js";
 
-export function vitTraining({ precision = "32-true", compiled = false } = {}) {
+export function vitTraining({ precision = "32-true", compiled = false, ...sizes } = {}) {
   const { batch, options } = WORKLOADS["vit-train"];
   seedEverything(7);
-  const model = new VisionTransformer(options);
+  const model = new VisionTransformer({ ...options, ...sizes });
   if (compiled) compile(model, { fullgraph: true });
   const xs = tf.randomUniform([batch, ...options.inputShape], 0, 1, "float32", 1);
   const ys = tf.randomUniform([batch], 0, 10, "int32", 2);

@@ -45,8 +45,20 @@ export function runKernel<Result extends KernelResult = tf.Tensor>(name: string,
   return engine.runKernel(name, inputs, attrs) as Result;
 }
 
-export function wrapKernelRunner(wrap: (next: KernelRunner) => KernelRunner): void {
-  engine.runKernel = wrap(engine.runKernel.bind(engine));
+type KernelWrapper = (next: KernelRunner) => KernelRunner;
+
+let runner: KernelRunner = engine.runKernel.bind(engine);
+let outermost: KernelWrapper = (next) => next;
+
+export function wrapKernelRunner(wrap: KernelWrapper): void {
+  runner = wrap(runner);
+  engine.runKernel = outermost(runner);
+}
+
+/** For the one wrapper that decides when kernels run. It stays outside those that come later. */
+export function scheduleKernels(wrap: KernelWrapper): void {
+  outermost = wrap;
+  engine.runKernel = outermost(runner);
 }
 
 export function wrapDifferentiator(wrap: (stock: Differentiator) => Differentiator): void {

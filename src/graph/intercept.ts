@@ -5,9 +5,9 @@ import {
   DeferredTensor,
   onValuesRead,
   runKernel,
+  scheduleKernels,
   wrapCustomGradients,
   wrapDifferentiator,
-  wrapKernelRunner,
   type KernelResult,
 } from "../backend/engine-hook.js";
 import { Scoped } from "../backend/scoped.js";
@@ -72,7 +72,7 @@ export function expectDeferredTensors(): void {
   hasDeferred = true;
 }
 
-wrapKernelRunner((next) => (target, given, attrs) => {
+scheduleKernels((next) => (target, given, attrs) => {
   const current = interceptor.value;
   if (!current) {
     if (hasDeferred) computeDeferred(Object.values(given));

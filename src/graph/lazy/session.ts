@@ -77,7 +77,8 @@ export class Session implements Interceptor, Evaluator {
   }
 
   read(): void {
-    const caller = userCaller();
+    // Only our own code runs off the tape, and FP8 layers read there often.
+    const caller = gradientOrder() === undefined ? undefined : userCaller();
     if (caller) this.#breakGraph(`a tensor's values are read at ${caller}`, "Use tensor ops there, such as tf.where");
   }
 
