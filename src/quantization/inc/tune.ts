@@ -23,8 +23,8 @@ const METHODS = [
 
 /** The share of the budget that the search spends, since other text never scores quite the same. */
 const AIM = 0.8;
-/** The least by which a failed trial shrinks the next. */
-const RETREAT = 0.85;
+/** The share of a failed trial's harm that the next one keeps. */
+const RETREAT = { least: 0.85, most: 0.25 };
 const RANKING_WINDOWS = 2;
 
 export interface TuneTask {
@@ -118,77 +118,94 @@ function chooseMethod(layers: Layer[], allowed: number): number {
   return bytes.findIndex((count) => count >= 0.99 * Math.max(...bytes));
 }
 
+/** Trials of sets of layers under one method. Rises are of the mean loss, in nats. */
+class Search {
+  readonly budget: number;
+
+  constructor(
+    private readonly task: TuneTask,
+    readonly layers: Layer[],
+    readonly method: number,
+    private readonly numerics: Numerics,
+  ) {
+    this.budget = Math.log1p(task.maxLoss);
+  }
+
+  trial(chosen: Layer[], windows: number[], baseline: number): number {
+    const { task, layers, method } = this;
+    const rise = whileQuantized(chosen, method, this.numerics, () => meanLoss(task, windows)) - baseline;
+    const share = `${chosen.length} layers, ${percent(bytesOf(chosen) / bytesOf(layers))} of the bytes`;
+    const result = `${percent(Math.expm1(rise))} on ${windows === task.searchWindows ? "the search" : "unseen"} text`;
+    task.notify(`${METHODS[method]} on ${share}: ${result} (predicted ${percent(Math.expm1(harmOf(chosen, method)))})`);
+    return Number.isNaN(rise) ? Infinity : rise;
+  }
+
+  #within(allowed: number): Layer[] {
+    const chosen = chooseLayers(this.layers, this.method, allowed);
+    if (chosen.length > 0 && allowed > 0) return chosen;
+    throw new UsageError(`No layer can be quantized within ${percent(this.task.maxLoss)}. Raise --max_loss.`);
+  }
+
+  /** After a trial that failed. One trial is noisy, so the prediction counts as much as it does. */
+  fewer(chosen: Layer[], rise: number): Layer[] {
+    const harm = harmOf(chosen, this.method);
+    const factor = (AIM * this.budget) / ((rise + harm) / 2);
+    return this.#within(harm * Math.min(Math.max(factor, RETREAT.most), RETREAT.least));
+  }
+
+  choose(baseline: number): Layer[] {
+    const { budget, layers, task } = this;
+    const whole = this.trial(layers, task.searchWindows, baseline);
+    if (whole <= AIM * budget) return layers;
+    // The layers that look cheapest are those whose harm was underestimated, so predictions are only ever raised.
+    let chosen = this.#within((AIM * budget) / Math.max(1, whole / harmOf(layers, this.method)));
+    // A mean rise of r comes with a variance of about 2r in each token's loss.
+    const noise = Math.sqrt((2 * budget) / (task.searchWindows.length * task.tokens));
+    for (;;) {
+      const rise = this.trial(chosen, task.searchWindows, baseline);
+      if (rise <= budget + noise) return chosen;
+      chosen = this.fewer(chosen, rise);
+    }
+  }
+}
+
 const exactly = (name: string) => `^${name.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&")}$`;
+
+function describeChoice({ layers, method }: Search, chosen: Layer[], common: object): Omit<TuneResult, "check"> {
+  const names = layers.filter((layer) => chosen.includes(layer)).map(({ target }) => exactly(target.name));
+  const ranked = layers.toSorted((a, b) => b.harm[method] - a.harm[method]);
+  return {
+    config: { mode: "QUANTIZE", scale_method: METHODS[method], ...common, allowlist: { types: [], names } },
+    method: METHODS[method],
+    methods: Object.fromEntries(METHODS.map((name, i) => [name, Math.expm1(harmOf(layers, i))])),
+    layers: ranked.map((layer) => ({
+      name: layer.target.name,
+      bytes: bytesOf([layer]),
+      rise: Math.expm1(layer.harm[method]),
+      quantized: chosen.includes(layer),
+    })),
+  };
+}
 
 /** Leaves the model as it was. The measurements are written only if a config passes its check. */
 export function tune(task: TuneTask): TuneResult {
   const common = { dump_stats_path: task.dumpStatsPath, device_for_scales: task.device.toUpperCase() };
   const measuring = new FP8Config({ ...common, allowlist: { types: ["Linear"] } }, "tune");
   const numerics = numericsOf(measuring);
-  const budget = Math.log1p(task.maxLoss);
   task.notify(`Measuring on ${task.searchWindows.length * task.tokens} tokens`);
   const { run, baseline, layers } = measureAndRank(task, measuring, numerics);
-  const method = chooseMethod(layers, AIM * budget);
-
-  const trial = (chosen: Layer[], windows: number[], plain: number, text: string) => {
-    const rise = whileQuantized(chosen, method, numerics, () => meanLoss(task, windows)) - plain;
-    const share = `${chosen.length} layers, ${percent(bytesOf(chosen) / bytesOf(layers))} of the bytes`;
-    const predicted = percent(Math.expm1(harmOf(chosen, method)));
-    task.notify(
-      `${METHODS[method]} on ${share}: ${percent(Math.expm1(rise))} on ${text} text (predicted ${predicted})`,
-    );
-    return rise;
-  };
-  const shrink = (chosen: Layer[], rise: number) => {
-    const factor = Math.min(RETREAT, Math.max((AIM * budget) / rise || 0, 0.25));
-    const fewer = chooseLayers(layers, method, harmOf(chosen, method) * factor);
-    if (fewer.length > 0 && harmOf(fewer, method) < harmOf(chosen, method)) return fewer;
-    throw new UsageError(`No layer can be quantized within ${percent(task.maxLoss)}. Raise --max_loss.`);
-  };
-
-  // A trial of every layer has the most signal, so it is the one that corrects the predictions.
-  let chosen = layers;
-  let rise = trial(chosen, task.searchWindows, baseline, "the search");
-  if (!(rise <= AIM * budget)) {
-    const correction = rise / harmOf(layers, method);
-    chosen = chooseLayers(layers, method, (AIM * budget) / correction);
-    if (chosen.length === 0) chosen = shrink(layers, Infinity);
-    while (!((rise = trial(chosen, task.searchWindows, baseline, "the search")) <= budget))
-      chosen = shrink(chosen, rise);
-  }
-
+  const search = new Search(task, layers, chooseMethod(layers, AIM * Math.log1p(task.maxLoss)), numerics);
+  let chosen = search.choose(baseline);
+  let rise = Infinity;
   for (const [index, windows] of task.checks.entries()) {
-    if (index > 0) chosen = shrink(chosen, rise);
+    if (index > 0) chosen = search.fewer(chosen, rise);
     const plain = meanLoss(task, windows);
-    rise = trial(chosen, windows, plain, "unseen");
-    if (!(rise <= budget)) continue;
+    rise = search.trial(chosen, windows, plain);
+    if (rise > search.budget) continue;
     run.save();
-    const names = layers.filter((layer) => chosen.includes(layer)).map(({ target }) => exactly(target.name));
-    const ranked = layers.toSorted((a, b) => b.harm[method] - a.harm[method]);
-    return {
-      config: {
-        mode: "QUANTIZE",
-        observer: "maxabs",
-        scale_method: METHODS[method],
-        ...common,
-        allowlist: { types: [], names },
-      },
-      method: METHODS[method],
-      methods: Object.fromEntries(METHODS.map((name, i) => [name, Math.expm1(harmOf(layers, i))])),
-      layers: ranked.map((layer) => ({
-        name: layer.target.name,
-        bytes: bytesOf([layer]),
-        rise: Math.expm1(layer.harm[method]),
-        quantized: chosen.includes(layer),
-      })),
-      check: {
-        baseline: Math.exp(plain),
-        perplexity: Math.exp(plain + rise),
-        rise: Math.expm1(rise),
-        tokens: windows.length * task.tokens,
-        attempts: index + 1,
-      },
-    };
+    const scores = { baseline: Math.exp(plain), perplexity: Math.exp(plain + rise), rise: Math.expm1(rise) };
+    const check = { ...scores, tokens: windows.length * task.tokens, attempts: index + 1 };
+    return { ...describeChoice(search, chosen, common), check };
   }
   throw new UsageError(
     `No config stayed within ${percent(task.maxLoss)} on unseen text: the last try gave ${percent(Math.expm1(rise))}. ` +
