@@ -17,12 +17,18 @@ export const precisionPolicy = new Scoped<PrecisionPolicy | null>(null);
 /** The precision of the kernel that is running, in which native kernels store their results. */
 export const runningPrecision = new Scoped<KernelPrecision | null>(null);
 
+type Named = Record<string, tf.Tensor | undefined>;
+
 const isFloat = (tensor: tf.Tensor | undefined): tensor is tf.Tensor => tensor?.dtype === "float32";
 
 /** As in PyTorch, a scalar beside a larger tensor neither widens the result nor gets rounded. */
-function decidingInputs(inputs: KernelInputs, keys?: string[]): tf.Tensor[] {
-  const floats = (keys ? keys.map((key) => Reflect.get(inputs, key)) : Object.values(inputs)).filter(isFloat);
-  return floats.some((tensor) => tensor.rank > 0) ? floats.filter((tensor) => tensor.rank > 0) : floats;
+function decidingInputs(inputs: KernelInputs, keys = Object.keys(inputs)): tf.Tensor[] {
+  const [larger, scalars]: tf.Tensor[][] = [[], []];
+  for (const key of keys) {
+    const input = (inputs as Named)[key];
+    if (isFloat(input)) (input.rank > 0 ? larger : scalars).push(input);
+  }
+  return larger.length > 0 ? larger : scalars;
 }
 
 function commonStorage(tensors: tf.Tensor[]): Storage {
@@ -53,18 +59,24 @@ function runLayout(inputs: KernelInputs, listed: KernelPrecision | undefined, ru
 type Run = (inputs: KernelInputs) => KernelResult;
 
 function runLowered(inputs: KernelInputs, precision: HalfStorage, traits: KernelTraits, run: Run): KernelResult {
-  const deciding = traits.roundsWhilePacking && isNative() ? [] : decidingInputs(inputs, traits.rounds);
-  const rounded = (Array.isArray(inputs) ? [...inputs] : { ...inputs }) as Record<string, tf.Tensor | undefined>;
-  const copies: tf.Tensor[] = [];
-  try {
-    for (const [key, input] of Object.entries(inputs)) {
-      if (!input || !deciding.includes(input) || storageOf(input) === precision) continue;
-      copies.push((rounded[key] = toStorage(input, precision)));
-    }
+  const runRounded = (rounded: KernelInputs) => {
     const result = runningPrecision.with(precision, () => run(rounded));
     return traits.float32Result ? result : roundOutputs(result, precision);
+  };
+  if (traits.roundsWhilePacking && isNative()) return runRounded(inputs);
+  const unrounded = decidingInputs(inputs, traits.rounds).filter((input) => storageOf(input) !== precision);
+  if (unrounded.length === 0) return runRounded(inputs);
+
+  const rounded = (Array.isArray(inputs) ? [...inputs] : { ...inputs }) as Named;
+  const copies: tf.Tensor[] = [];
+  try {
+    for (const key of traits.rounds ?? Object.keys(rounded)) {
+      const input = rounded[key];
+      if (input && unrounded.includes(input)) copies.push((rounded[key] = toStorage(input, precision)));
+    }
+    return runRounded(rounded);
   } finally {
-    tf.dispose(copies);
+    for (const copy of copies) copy.dispose();
   }
 }
 

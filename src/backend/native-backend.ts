@@ -1,6 +1,8 @@
 import * as tf from "@tensorflow/tfjs";
 import { MathBackendCPU } from "@tensorflow/tfjs-backend-cpu";
 import { TYPE_CODES, type Addon, type ElementType, type Handle } from "./addon.js";
+import { DataId, DataSlots } from "./data-slots.js";
+import { keepEntriesIn } from "./engine-hook.js";
 import { BYTES_PER_VALUE, type Storage } from "./formats.js";
 import { isNative, markStorage, storageOf } from "./storage.js";
 
@@ -48,6 +50,7 @@ export class NativeBackend extends MathBackendCPU {
 
   constructor(readonly addon: Addon) {
     super();
+    keepEntriesIn(this, new DataSlots("entry"));
   }
 
   private entry({ dataId }: Data): Entry {
@@ -133,7 +136,7 @@ export class NativeBackend extends MathBackendCPU {
 
   /** A tensor that takes no memory until it is read, and none again after `evict`. */
   deferredTensor(shape: number[], type: ElementType, fetch: (target: Handle) => void): tf.Tensor {
-    const info = { dataId: {}, shape, dtype: dtypeOf(type) };
+    const info = { dataId: new DataId(), shape, dtype: dtypeOf(type) };
     Object.assign(this.register(info.dataId, info.dtype, 1), { count: tf.util.sizeFromShape(shape), fetch });
     if (info.dtype === "float32") markStorage(info, type as Storage);
     return tf.engine().makeTensorFromTensorInfo(info, this);
@@ -150,7 +153,7 @@ export class NativeBackend extends MathBackendCPU {
   allocate(shape: number[], type: ElementType): tf.TensorInfo {
     const count = tf.util.sizeFromShape(shape);
     const handle = this.addon.allocate(TYPE_CODES[type], count);
-    const info = { dataId: {}, shape, dtype: dtypeOf(type) };
+    const info = { dataId: new DataId(), shape, dtype: dtypeOf(type) };
     const entry = this.register(info.dataId, info.dtype, 1);
     entry.handle = handle;
     entry.count = count;
@@ -170,7 +173,7 @@ export class NativeBackend extends MathBackendCPU {
   }
 
   override write(values: Values, shape: number[], dtype: tf.DataType): object {
-    const dataId = {};
+    const dataId = new DataId();
     this.move(dataId, values, shape, dtype, 1);
     return dataId;
   }

@@ -1,6 +1,7 @@
 import * as tf from "@tensorflow/tfjs";
 import { suggest } from "../support/options.js";
 import { UsageError } from "../support/errors.js";
+import { DataSlots } from "./data-slots.js";
 import { differentiable, runKernel } from "./engine-hook.js";
 import { BYTES_PER_VALUE, roundValues, type Storage } from "./formats.js";
 
@@ -11,7 +12,7 @@ export function isNative(): boolean {
 }
 
 // Kept beside the data rather than in a backend, so that it holds on every engine and survives a move between them.
-const narrowStorages = new WeakMap<object, Storage>();
+const narrowStorages = new DataSlots<Storage>("storage");
 
 /** How a tensor's values are stored. To TensorFlow.js its dtype is float32 in every case. */
 export function storageOf(tensor: Pick<tf.TensorInfo, "dataId">): Storage {

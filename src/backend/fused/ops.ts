@@ -21,7 +21,8 @@ function run<Inputs extends Record<string, tf.Tensor | undefined>>(
   plain: (inputs: Inputs) => tf.Tensor,
 ): tf.Tensor {
   // The tape cannot hold an absent input.
-  const given = Object.fromEntries(Object.entries(inputs).filter(([, input]) => input)) as Inputs;
+  const given = {} as Inputs;
+  for (const key in inputs) if (inputs[key]) given[key] = inputs[key];
   if (isNative()) return runKernel(name, given, attrs);
   const inFloat32 = (rounded: Inputs) =>
     precisionPolicy.with(null, () => runningPrecision.with(null, () => plain(rounded)));

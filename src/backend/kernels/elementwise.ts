@@ -27,6 +27,11 @@ function broadcast(run: Run, inputs: Info[], type?: ElementType) {
 }
 
 export function binary(run: Run, op: string, a: Info, b: Info, type?: ElementType): Info {
+  if (tf.util.arraysEqual(a.shape, b.shape)) {
+    const result = run.allocate(a.shape, type);
+    run.addon.binary(codeOf(op), run.handle(result), [sizeOf(a.shape)], run.handle(a), [1], run.handle(b), [1]);
+    return result;
+  }
   const { y, shape, isEmpty, operands } = broadcast(run, [a, b], type);
   if (!isEmpty)
     run.addon.binary(codeOf(op), run.handle(y), shape, ...(operands as [Handle, number[], Handle, number[]]));

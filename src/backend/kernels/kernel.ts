@@ -82,7 +82,10 @@ type Kernel<Inputs, Attrs> = (run: Run, inputs: Inputs, attrs: Attrs) => Info | 
 
 export const nativeKernels = new Map<string, tf.KernelFunc>();
 
-const isForeign = (input?: Info) => input?.dtype === "string" || input?.dtype === "complex64";
+function areNumbers(inputs: tf.NamedTensorInfoMap): boolean {
+  for (const key in inputs) if (inputs[key]?.dtype === "string" || inputs[key]?.dtype === "complex64") return false;
+  return true;
+}
 
 export function defineKernel<Attrs = object, Inputs = Record<string, Info>>(
   name: string,
@@ -92,7 +95,7 @@ export function defineKernel<Attrs = object, Inputs = Record<string, Info>>(
     const run = new Run(call.backend as NativeBackend);
     let result: Info | Info[] | undefined;
     try {
-      if (!Object.values(call.inputs).some(isForeign)) result = kernel(run, call.inputs as Inputs, call.attrs as Attrs);
+      if (areNumbers(call.inputs)) result = kernel(run, call.inputs as Inputs, call.attrs as Attrs);
     } finally {
       run.end(result);
     }

@@ -23,8 +23,8 @@ function batchIndices(own: number[], full: number[]): number[] {
 
 export function multiply(run: Run, a: Info, b: Info, options: Options): Info {
   const { transposeA = false, transposeB = false, precision = run.precision } = options;
-  const [m, k] = transposeA ? a.shape.slice(-2).reverse() : a.shape.slice(-2);
-  const [depth, n] = transposeB ? b.shape.slice(-2).reverse() : b.shape.slice(-2);
+  const [m, k] = [a.shape.at(transposeA ? -1 : -2), a.shape.at(transposeA ? -2 : -1)] as number[];
+  const [depth, n] = [b.shape.at(transposeB ? -1 : -2), b.shape.at(transposeB ? -2 : -1)] as number[];
   if (k !== depth || a.shape.length < 2 || b.shape.length < 2) {
     throw new Error(
       `Error in matMul: inner shapes (${k}) and (${depth}) of Tensors with shapes ${a.shape} and ${b.shape} ` +
@@ -32,7 +32,7 @@ export function multiply(run: Run, a: Info, b: Info, options: Options): Info {
     );
   }
   const [aBatch, bBatch] = [a.shape.slice(0, -2), b.shape.slice(0, -2)];
-  const batch = tf.backend_util.assertAndGetBroadcastShape(aBatch, bBatch);
+  const batch = bBatch.length === 0 ? aBatch : tf.backend_util.assertAndGetBroadcastShape(aBatch, bBatch);
   const y = run.allocate([...batch, m, n], options.output);
   // Many matrices times one are one tall matrix times it.
   const isTall = sizeOf(bBatch) === 1 && !transposeA;
@@ -67,12 +67,13 @@ defineKernel<tf.BatchMatMulAttrs & Fused>("_FusedMatMul", (run, { a, b, ...input
   );
 });
 
-defineKernel<ProductAttrs>("Product", (run, { a, b, ...vectors }, attrs) =>
-  multiply(run, a, b, { ...attrs, ...vectors, precision: attrs.precision ?? "float32" }),
-);
+defineKernel<ProductAttrs>("Product", (run, { a, b, bias, rowScales, columnScales }, attrs) => {
+  const { transposeA, transposeB, precision = "float32", scale, output } = attrs;
+  return multiply(run, a, b, { transposeA, transposeB, precision, scale, output, bias, rowScales, columnScales });
+});
 
 defineKernel("Linear", (run, { x, weight, bias }) => {
-  const rows = x.shape.slice(0, -1);
-  const y = multiply(run, run.share(x, [sizeOf(rows), weight.shape[1]]), weight, { transposeB: true, bias });
-  return run.share(y, [...rows, weight.shape[0]]);
+  if (x.shape.length > 1) return multiply(run, x, weight, { transposeB: true, bias });
+  const y = multiply(run, run.share(x, [1, x.shape[0]]), weight, { transposeB: true, bias });
+  return run.share(y, [weight.shape[0]]);
 });

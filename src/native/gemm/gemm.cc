@@ -7,7 +7,9 @@ namespace {
 
 // A right block stays in the second-level cache while strips of the left block pass over it.
 constexpr size_t kBlockRows = 192, kBlockColumns = 256, kBlockWords = 256;
-// An operand that several tasks read is packed once for all of them, unless the copy would be larger than this.
+// Up to this many rows are not split, so that each task packs its own columns and none waits for a shared copy.
+constexpr size_t kRowsInOneBlock = 288;
+// A right operand that several tasks read is packed once for all of them, unless the copy would be larger than this.
 constexpr size_t kMaxSharedWords = size_t{8} << 20;
 // Multiply-adds that are worth waking another thread for.
 constexpr size_t kParallelWork = size_t{1} << 18;
@@ -36,103 +38,110 @@ void FinishRow(const GemmProblem& problem, size_t row, Span columns, float* sums
   problem.result.Commit(problem.resultStart + row * problem.n + columns.start, columns.count, sums);
 }
 
-// Hands out an operand's packed blocks: from a shared copy, or packed on request into the caller's memory.
-template <class Block>
-class PackedOperand {
- public:
-  using Packer = Block (*)(const Multiplier&, const Matrix&, Span, Span, Word*);
-
-  PackedOperand(const Multiplier& multiplier, const Matrix& matrix, Packer pack, const Blocks& results,
-                const Blocks& depth, size_t capacity, bool isReused)
-      : multiplier_(multiplier),
-        matrix_(matrix),
-        pack_(pack),
-        results_(results),
-        depth_(depth),
-        capacity_(capacity),
-        sharedCount_(isReused && results.count * depth.count <= kMaxSharedWords / capacity ? results.count * depth.count
-                                                                                           : 0),
-        words_(sharedCount_ * capacity),
-        blocks_(sharedCount_) {}
-
-  size_t SharedCount() const { return sharedCount_; }
-  size_t OwnCapacity() const { return sharedCount_ > 0 ? 0 : capacity_; }
-
-  void PackShared(size_t index) const {
-    blocks_[index] = Pack(index / depth_.count, index % depth_.count, words_ + index * capacity_);
-  }
-
-  Block Get(size_t result, size_t step, Word* own) const {
-    return sharedCount_ > 0 ? blocks_[result * depth_.count + step] : Pack(result, step, own);
-  }
-
- private:
-  Block Pack(size_t result, size_t step, Word* to) const {
-    return pack_(multiplier_, matrix_, results_[result], depth_[step], to);
-  }
-
-  const Multiplier& multiplier_;
-  const Matrix& matrix_;
-  const Packer pack_;
-  const Blocks results_, depth_;
-  const size_t capacity_, sharedCount_;
-  Scratch<Word> words_;
-  Scratch<Block> blocks_;
-};
-
 template <class Body>
 void ForEach(size_t count, bool inParallel, const Body& body) {
   if (inParallel) return ParallelFor(count, body);
   for (size_t index = 0; index < count; index++) body(index);
 }
 
-void MultiplyBlocks(const GemmProblem& problem) {
-  const Multiplier& multiplier = ChooseMultiplier(problem.a, problem.b);
-  const size_t perWord = sizeof(Word) / SizeOf(multiplier.type), strip = multiplier.stripRows;
-  const bool inParallel = AvailableThreads() > 1 && problem.m * problem.n >= kParallelWork / problem.k;
-  const Blocks depth(problem.k, kBlockWords * perWord, 16 * perWord);
-  Blocks rows(problem.m, kBlockRows, strip), columns(problem.n, kBlockColumns, multiplier.panelWidth);
-  while (inParallel && rows.count * columns.count < 4 * AvailableThreads()) {
-    const bool canSplitColumns = columns.size > std::max<size_t>(multiplier.panelWidth, 64);
-    if (canSplitColumns && columns.size >= rows.size)
-      columns = Blocks(problem.n, columns.size / 2, multiplier.panelWidth);
-    else if (rows.size > 32)
-      rows = Blocks(problem.m, rows.size / 2, strip);
-    else
-      break;
+// A task takes one block of rows across a group of column blocks, so each left block that it packs serves them all.
+struct Tiling {
+  Blocks rows, columns, depth;
+  size_t groupSize;
+
+  Tiling(const GemmProblem& problem, const Multiplier& multiplier, size_t wantedTasks)
+      : rows(problem.m, problem.m <= kRowsInOneBlock ? kRowsInOneBlock : kBlockRows, multiplier.stripRows),
+        columns(problem.n, kBlockColumns, multiplier.panelWidth),
+        depth(problem.k, kBlockWords * sizeof(Word) / SizeOf(multiplier.type), 32),
+        // Sums that wait for the next step along the sum have to stay in the cache too.
+        groupSize(depth.count > 1 ? 2 : 4) {
+    while (Tasks() < wantedTasks) {
+      if (groupSize > 1) {
+        groupSize /= 2;
+      } else if (columns.size > std::max<size_t>(multiplier.panelWidth, 64) && 4 * columns.size >= rows.size) {
+        columns = Blocks(problem.n, columns.size / 2, multiplier.panelWidth);
+      } else if (rows.size > 32) {
+        rows = Blocks(problem.m, rows.size / 2, multiplier.stripRows);
+      } else {
+        break;
+      }
+    }
   }
 
-  const bool isLeftReused = columns.count > 1 && !IsLeftReady(multiplier, problem.a, problem.k);
-  const PackedOperand<LeftBlock> left(multiplier, problem.a, PackLeft, rows, depth,
-                                      LeftCapacity(multiplier, rows.size, depth.size), isLeftReused);
-  const PackedOperand<RightBlock> right(multiplier, problem.b, PackRight, columns, depth,
-                                        RightCapacity(multiplier, columns.size, depth.size), rows.count > 1);
-  ForEach(left.SharedCount(), inParallel, [&](size_t index) { left.PackShared(index); });
-  ForEach(right.SharedCount(), inParallel, [&](size_t index) { right.PackShared(index); });
+  size_t Groups() const { return CeilDiv(columns.count, groupSize); }
+  size_t Tasks() const { return rows.count * Groups(); }
+};
 
+// The right operand's packed blocks: from a copy that all tasks share, or packed on request into a task's memory.
+class RightOperand {
+ public:
+  RightOperand(const Multiplier& multiplier, const Matrix& matrix, const Tiling& tiling, bool inParallel)
+      : multiplier_(multiplier),
+        matrix_(matrix),
+        tiling_(tiling),
+        capacity_(RightCapacity(multiplier, tiling.columns.size, tiling.depth.size)),
+        count_(tiling.columns.count * tiling.depth.count),
+        isShared_(tiling.rows.count > 1 && count_ <= kMaxSharedWords / capacity_),
+        words_(isShared_ ? count_ * capacity_ : 0),
+        blocks_(isShared_ ? count_ : 0) {
+    ForEach(isShared_ ? count_ : 0, inParallel, [&](size_t index) {
+      blocks_[index] = Pack(index / tiling.depth.count, index % tiling.depth.count, words_ + index * capacity_);
+    });
+  }
+
+  size_t OwnCapacity() const { return isShared_ ? 0 : capacity_; }
+
+  RightBlock Get(size_t block, size_t step, Word* own) const {
+    return isShared_ ? blocks_[block * tiling_.depth.count + step] : Pack(block, step, own);
+  }
+
+ private:
+  RightBlock Pack(size_t block, size_t step, Word* to) const {
+    return PackRight(multiplier_, matrix_, tiling_.columns[block], tiling_.depth[step], to);
+  }
+
+  const Multiplier& multiplier_;
+  const Matrix& matrix_;
+  const Tiling& tiling_;
+  const size_t capacity_, count_;
+  const bool isShared_;
+  Scratch<Word> words_;
+  Scratch<RightBlock> blocks_;
+};
+
+void MultiplyBlocks(const GemmProblem& problem) {
+  const Multiplier& multiplier = ChooseMultiplier(problem.a, problem.b);
+  const bool inParallel = AvailableThreads() > 1 && problem.m * problem.n >= kParallelWork / problem.k;
+  const Tiling tiling(problem, multiplier, inParallel ? 4 * AvailableThreads() : 1);
+  const Blocks &rows = tiling.rows, &columns = tiling.columns, &depth = tiling.depth;
+  const RightOperand right(multiplier, problem.b, tiling, inParallel);
   const bool isInPlace = problem.result.type == Type::kFloat32 && problem.n % multiplier.columnAlign == 0 &&
                          problem.m % multiplier.rowAlign == 0;
-  ForEach(rows.count * columns.count, inParallel, [&](size_t task) {
-    const size_t rowBlock = task / columns.count, columnBlock = task % columns.count;
-    const Span down = rows[rowBlock], across = columns[columnBlock];
-    const size_t stride = isInPlace ? problem.n : columns.size;
-    // With one step along the sum, each strip is finished at once and the next can reuse its memory.
-    const size_t advance = isInPlace || depth.count > 1 ? stride : 0;
-    Scratch<Word> ownLeft(left.OwnCapacity()), ownRight(right.OwnCapacity());
-    Scratch<float> ownSums(isInPlace ? 0 : rows.size * stride);
-    float* sums =
-        isInPlace ? problem.result.Floats() + problem.resultStart + down.start * stride + across.start : ownSums;
+  // With one step along the sum, each strip is finished at once and the next can reuse its memory.
+  const bool keepsSums = isInPlace || depth.count > 1;
+  const size_t strip = multiplier.stripRows, stride = isInPlace ? problem.n : tiling.groupSize * columns.size + 16;
+
+  ForEach(tiling.Tasks(), inParallel, [&](size_t task) {
+    const Span down = rows[task / tiling.Groups()];
+    const size_t first = task % tiling.Groups() * tiling.groupSize,
+                 last = std::min(columns.count, first + tiling.groupSize);
+    Scratch<Word> ownLeft(LeftCapacity(multiplier, rows.size, depth.size)), ownRight(right.OwnCapacity());
+    Scratch<float> ownSums(isInPlace ? 0 : (keepsSums ? rows.size : strip) * stride);
+    float* sums = isInPlace ? problem.result.Floats() + problem.resultStart + down.start * stride + columns[first].start
+                            : ownSums;
     for (size_t step = 0; step < depth.count; step++) {
-      const LeftBlock a = left.Get(rowBlock, step, ownLeft);
-      const RightBlock b = right.Get(columnBlock, step, ownRight);
+      const LeftBlock a = PackLeft(multiplier, problem.a, down, depth[step], ownLeft);
       const size_t words = WordsFor(multiplier, depth[step].count);
-      for (size_t row = 0; row < down.count; row += strip) {
-        const size_t height = std::min(strip, down.count - row);
-        const LeftBlock part = {a.words + row * a.rowStride, a.rowStride, a.wordStride};
-        float* c = sums + row * advance;
-        multiplier.multiply({part, b, height, across.count, words, c, stride, step > 0});
-        if (step + 1 < depth.count) continue;
-        for (size_t r = 0; r < height; r++) FinishRow(problem, down.start + row + r, across, c + r * stride);
+      for (size_t block = first; block < last; block++) {
+        const RightBlock b = right.Get(block, step, ownRight);
+        for (size_t row = 0; row < down.count; row += strip) {
+          const size_t height = std::min(strip, down.count - row);
+          const LeftBlock part = {a.words + row * a.rowStride, a.rowStride, a.wordStride};
+          float* c = keepsSums ? sums + row * stride + (block - first) * columns.size : sums;
+          multiplier.multiply({part, b, height, columns[block].count, words, c, stride, step > 0});
+          if (step + 1 < depth.count) continue;
+          for (size_t r = 0; r < height; r++) FinishRow(problem, down.start + row + r, columns[block], c + r * stride);
+        }
       }
     }
   });

@@ -132,16 +132,11 @@ size_t RightCapacity(const Multiplier& multiplier, size_t columns, size_t depth)
   return Product({RoundUp(columns, multiplier.panelWidth), WordsFor(multiplier, depth)});
 }
 
-bool IsLeftReady(const Multiplier& multiplier, const Matrix& matrix, size_t depth) {
-  const bool isAsStored = matrix.view.type == multiplier.type && !NeedsRounding(matrix) && !matrix.patches;
-  // Tiles load whole cache lines, which a matrix's own rows may straddle or alias.
-  const bool isTiled = multiplier.rowAlign > 1;
-  return isAsStored && !isTiled && matrix.along == Along::kSum && IsWholeWords(multiplier, matrix, depth);
-}
-
 LeftBlock PackLeft(const Multiplier& multiplier, const Matrix& matrix, Span rows, Span depth, Word* to) {
   LineReader reader(multiplier, matrix);
-  if (IsLeftReady(multiplier, matrix, depth.count)) {
+  // Tiles load whole cache lines, which a matrix's own rows may straddle or alias.
+  const bool suits = multiplier.rowAlign == 1 && matrix.along == Along::kSum;
+  if (suits && reader.IsInPlace() && IsWholeWords(multiplier, matrix, depth.count)) {
     const auto* words = reinterpret_cast<const Word*>(reader.Address(rows.start, depth.start));
     return {words, matrix.lineStride / ValuesPerWord(multiplier), 1};
   }
