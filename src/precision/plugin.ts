@@ -12,7 +12,7 @@ import { CPU_PROFILE, gaudiProfile, type DeviceProfile } from "./devices.js";
 import { type GatherFromRanks, reduceAmaxes } from "./fp8/amax-reduction.js";
 import { conversionOptions, convertLayers, describeConversion, type ConversionReport } from "./fp8/conversion.js";
 import { fp8StateOf } from "./fp8/layer-state.js";
-import { disableFp8, namedFp8Layers, type LinearLayer, type Model } from "./fp8/layers.js";
+import { toggleFp8, namedFp8Layers, type LinearLayer, type Model } from "./fp8/layers.js";
 import { FP8_ROLES, recipeSchema, type Fp8Recipe, type Fp8Role } from "./fp8/recipe.js";
 import { DEFAULT_RECIPE, enterRegion, PendingUpdates } from "./fp8/region.js";
 import { inferenceHook, inferenceOptions, type Inference } from "./inference.js";
@@ -67,7 +67,7 @@ export class PrecisionPlugin implements Stateful {
   private inference?: Inference;
   private runDevice?: string;
   private changedLayers: LinearLayer[] = [];
-  private skippedLayers = new WeakMap<object, string>();
+  private settledLayers = new WeakMap<object, string | undefined>();
 
   constructor(options?: z.input<typeof PrecisionPlugin.options>) {
     this.options = parseOptions(new.target.name, PrecisionPlugin.options, options);
@@ -124,7 +124,7 @@ export class PrecisionPlugin implements Stateful {
   }
 
   private convert(model: Model, choices = {}): ConversionReport {
-    const { report, changed } = convertLayers(model, { ...this.options, ...choices }, this.skippedLayers);
+    const { report, changed } = convertLayers(model, { ...this.options, ...choices }, this.settledLayers);
     this.changedLayers.push(...changed);
     this.model = model;
     return (this.conversion = report);
@@ -132,8 +132,8 @@ export class PrecisionPlugin implements Stateful {
 
   /** Undoes this plugin's conversions. The weights stay as they are now. */
   restoreModules(): void {
-    this.changedLayers.splice(0).forEach(disableFp8);
-    this.skippedLayers = new WeakMap();
+    this.changedLayers.splice(0).forEach(toggleFp8);
+    this.settledLayers = new WeakMap();
     this.conversion = undefined;
   }
 

@@ -55,6 +55,15 @@ test.each([
   expect([plugin.conversion.converted.length, plugin.conversion.skipped[0]?.reason]).toEqual([count, reason]);
 });
 
+test("exclude also holds for a layer that was made as an Fp8Linear", () => {
+  const model = Object.assign(new nn.Module(), { first: new nn.Fp8Linear(2, 2), head: new nn.Fp8Linear(2, 2) });
+  const plugin = fp8({ exclude: "first" });
+  plugin.convertModules(model);
+  expect([plugin.conversion.converted, model.first instanceof nn.Fp8Linear]).toEqual([["head"], false]);
+  plugin.restoreModules();
+  expect(model.first).toBeInstanceOf(nn.Fp8Linear);
+});
+
 test("a stock dense layer in FP8 equals our linear, and other layers are reported", () => {
   const dense = tf.layers.dense({ units: 5, name: "hidden" });
   const convolution = tf.layers.conv1d({ filters: 7, kernelSize: 1, inputShape: [3, 2] });

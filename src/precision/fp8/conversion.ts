@@ -3,7 +3,8 @@ import type * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { Linear, Module } from "../../nn/index.js";
 import { listNames, patternsSchema, selectPaths } from "../../nn/names.js";
-import { enableFp8, isFp8Layer, namedParts, type LinearLayer, type Model } from "./layers.js";
+import { UsageError } from "../../support/errors.js";
+import { Fp8Linear, isFp8Layer, namedParts, toggleFp8, type LinearLayer, type Model } from "./layers.js";
 
 type Filter = (name: string, layer: LinearLayer) => boolean;
 
@@ -46,16 +47,22 @@ function obstacleOf(layer: LinearLayer): string | undefined {
 }
 
 /** Converts in place. Layers in `settled` were decided earlier and stay as they are. */
-export function convertLayers(model: Model, options: ConversionOptions, settled: WeakMap<object, string>) {
+export function convertLayers(model: Model, options: ConversionOptions, settled: WeakMap<object, string | undefined>) {
   const parts = namedParts(model);
   const names = parts.filter(([, part]) => isLinear(part)).map(([name]) => name);
   const excluded = options.exclude === undefined ? [] : selectPaths("FP8 exclude", names, options.exclude);
   const heads = options.includeHead || options.filter ? [] : findHeads(names);
-  const reasonToSkip = (name: string, layer: LinearLayer) => {
-    if (options.replaceLayers === false) return "replaceLayers is off";
+  const reasonToExclude = (name: string, layer: LinearLayer) => {
     if (excluded.includes(name)) return "excluded by name";
-    if (options.filter && !options.filter(name, layer)) return "rejected by the filter";
-    return heads.includes(name) ? "the output head; includeHead converts it" : obstacleOf(layer);
+    return options.filter && !options.filter(name, layer) ? "rejected by the filter" : undefined;
+  };
+  const reasonToSkip = (name: string, layer: LinearLayer) => {
+    // A layer that is in FP8 already leaves it only when asked to.
+    if (isFp8Layer(layer)) return settled.has(layer) ? undefined : reasonToExclude(name, layer);
+    if (settled.has(layer)) return settled.get(layer);
+    if (options.replaceLayers === false) return "replaceLayers is off";
+    const isHead = heads.includes(name);
+    return reasonToExclude(name, layer) ?? (isHead ? "the output head; includeHead converts it" : obstacleOf(layer));
   };
 
   const report: ConversionReport = { converted: [], skipped: [] };
@@ -65,13 +72,16 @@ export function convertLayers(model: Model, options: ConversionOptions, settled:
       if (hasOtherProducts(part)) report.skipped.push({ name, reason: "only linear and dense layers train in FP8" });
       continue;
     }
-    const reason = isFp8Layer(part) ? undefined : (settled.get(part) ?? reasonToSkip(name, part));
+    const reason = reasonToSkip(name, part);
     if (reason === undefined) report.converted.push(name);
     else report.skipped.push({ name, reason });
-    if (reason !== undefined) settled.set(part, reason);
-    else if (!isFp8Layer(part)) changed.push(part);
+    if (reason !== undefined && part instanceof Fp8Linear && Object.getPrototypeOf(part) !== Fp8Linear.prototype) {
+      throw new UsageError(`${name} extends nn.Fp8Linear, so it cannot be kept out of FP8. Extend nn.Linear instead.`);
+    }
+    settled.set(part, reason);
+    if (isFp8Layer(part) !== (reason === undefined)) changed.push(part);
   }
-  changed.forEach(enableFp8);
+  changed.forEach(toggleFp8);
   return { report, changed };
 }
 

@@ -31,8 +31,7 @@ export function isFp8Layer(layer: object): boolean {
   return layer instanceof Fp8Linear || stockCalls.has(layer);
 }
 
-/** The layer itself changes, so every name, tie and reference to it stays as it was. */
-export function enableFp8(layer: LinearLayer): void {
+function enableFp8(layer: LinearLayer): void {
   if (layer instanceof Linear) return void Object.setPrototypeOf(layer, Fp8Linear.prototype);
   const stockCall = layer.call;
   stockCalls.set(layer, stockCall);
@@ -49,6 +48,11 @@ export function disableFp8(layer: LinearLayer): void {
   if (layer instanceof Linear) Object.setPrototypeOf(layer, Linear.prototype);
   else layer.call = stockCalls.get(layer) ?? layer.call;
   stockCalls.delete(layer);
+}
+
+/** The layer itself changes, so every name, tie and reference to it stays as it was. */
+export function toggleFp8(layer: LinearLayer): void {
+  (isFp8Layer(layer) ? disableFp8 : enableFp8)(layer);
 }
 
 /** Every module and stock leaf layer of a model, by name. */
