@@ -59,7 +59,7 @@ function fieldsOf(comparison: Comparison, page: string): object {
     baseline: baseline?.precision ?? null,
     runs: resultsOf(comparison),
     layers: fp8?.layers.map(({ name, figures, problems }) => ({ name, ...figures, problems })) ?? [],
-    exclude: suspects.filter(({ isExcludable }) => isExcludable).map(({ name }) => name),
+    exclude: suspects.map(({ name }) => name),
     exclude_yaml: (suspects.length > 0 && snippet) || null,
     page,
     interrupted: comparison.runs.some(({ status }) => status === "interrupted") || undefined,

@@ -27,8 +27,7 @@ export function compareRuns(
   const fp8 = runs.find(({ precision }) => precision === "fp8");
   const ranked = noisiestFirst(fp8?.layers ?? []);
   const suspects = ranked.filter(({ problems }) => problems.length > 0);
-  const excludable = (suspects.length > 0 ? suspects : ranked.slice(0, 1)).filter(({ isExcludable }) => isExcludable);
-  const names = excludable.map(({ name }) => name);
+  const names = (suspects.length > 0 ? suspects : ranked.slice(0, 1)).map(({ name }) => name);
   const snippet = names.length > 0 ? exclusionSnippet(recipe, names) : undefined;
   const baseline = runs.find(({ status }) => status === "finished");
   return { title, seed: recipe.seedEverything, runs, baseline, fp8, suspects, snippet };

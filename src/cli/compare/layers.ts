@@ -15,8 +15,6 @@ export interface LayerSummary {
   history: { lastStep: number; snr: number }[];
   /** The limits that it breaks, in words. */
   problems: string[];
-  /** False for an `nn.Fp8Linear` in the model's own code. */
-  isExcludable: boolean;
 }
 
 export const formatShare = (share: number): string =>
@@ -49,8 +47,8 @@ function problemsIn(figures: Record<string, number>): string[] {
   });
 }
 
-/** In the order in which the layers run. `builtAsFp8` are those that no plugin converted. */
-export function summarizeLayers(samples: Fp8Sample[], builtAsFp8: string[]): LayerSummary[] {
+/** In the order in which the layers run. */
+export function summarizeLayers(samples: Fp8Sample[]): LayerSummary[] {
   const names = new Set(samples.flatMap(({ layers }) => [...layers.keys()]));
   const periods = inGroups(samples, MAX_PERIODS);
   return [...names].map((name) => {
@@ -61,7 +59,7 @@ export function summarizeLayers(samples: Fp8Sample[], builtAsFp8: string[]): Lay
       lastStep: period[period.length - 1].step,
       snr: Math.min(...figuresIn(period).map(lowestSnr)),
     }));
-    return { name, figures, history, problems: problemsIn(figures), isExcludable: !builtAsFp8.includes(name) };
+    return { name, figures, history, problems: problemsIn(figures) };
   });
 }
 

@@ -1,7 +1,7 @@
 /** Trains one variant and records its losses, speed and memory. */
 import { type Fp8Sample, isSampledStep, PrecisionMonitor } from "../../../callbacks/precision-monitor.js";
 import { workIn } from "../../../callbacks/rate-meter.js";
-import { memoryStats, nn, NonFiniteError, resetPeakMemoryStats, type Trainer } from "../../index.js";
+import { memoryStats, NonFiniteError, resetPeakMemoryStats, type Trainer } from "../../index.js";
 import { buildJob } from "../recipe/build.js";
 import type { Recipe } from "../recipe/recipe.js";
 import { type LayerSummary, summarizeLayers } from "./layers.js";
@@ -98,7 +98,6 @@ export async function measure(recipe: Recipe): Promise<Measurement | undefined> 
 
   const skipped = trainer.precisionPlugin.conversion?.skipped ?? [];
   trainer.precisionPlugin.restoreModules();
-  const builtAsFp8 = model.namedModules().flatMap(([name, part]) => (part instanceof nn.Fp8Linear ? [name] : []));
   return {
     status: message ? "diverged" : trainer.interrupted ? "interrupted" : "finished",
     message,
@@ -106,7 +105,7 @@ export async function measure(recipe: Recipe): Promise<Measurement | undefined> 
     steps: trainer.globalStep,
     ...losses,
     ...summarizeCosts([...costs.values()]),
-    layers: summarizeLayers(samples, builtAsFp8),
+    layers: summarizeLayers(samples),
     skipped,
   };
 }

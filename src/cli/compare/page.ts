@@ -65,16 +65,14 @@ function suspectList({ suspects }: Comparison): Markup | false {
 }
 
 function exclusionSection({ suspects, snippet }: Comparison): Markup | false {
-  const fixed = suspects.filter(({ isExcludable }) => !isExcludable).map(({ name }) => name);
-  if (snippet === undefined && fixed.length === 0) return false;
+  if (snippet === undefined) return false;
   const purpose =
     suspects.length > 0
       ? "To keep what is marked in bf16"
       : "If the gap is too wide all the same, try the noisiest layer in bf16";
   const inRecipe = markup`<p>${purpose}: save this as <code>exclude.yaml</code>, and give it after your recipe to
 <code>fit</code> or <code>compare</code>.</p><pre>${snippet}</pre>`;
-  const inCode = markup`<p>The model's own code puts ${listNames(fixed)} in FP8. Use <code>nn.Linear</code> there.</p>`;
-  return markup`<h2>Keeping layers out of FP8</h2>${snippet !== undefined && inRecipe}${fixed.length > 0 && inCode}`;
+  return markup`<h2>Keeping layers out of FP8</h2>${inRecipe}`;
 }
 
 function layerSection(comparison: Comparison): Markup | undefined {

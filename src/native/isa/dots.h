@@ -45,16 +45,38 @@ INLINE bool HoldsE4M3Nan(const char* line, size_t n) {
   return isFound;
 }
 
+// Runs body(a vector of codes, their decoder) for a float32, 16-bit or FP8 type.
+template <class Body>
+INLINE void WithDecoder(Type type, Body body) {
+  if (type == Type::kFloat32) return body(Floats{}, [](Floats v) { return v; });
+  if (type == Type::kBfloat16) return body(Shorts{}, [](Shorts v) { return (Floats)(Extend(v) << 16); });
+  if (type == Type::kFloat16) return body(Shorts{}, [](Shorts v) { return DecodeFloat16(v); });
+  if (type == Type::kE5M2) return body(Bytes{}, [](Bytes v) { return DecodeFp8<Type::kE5M2>(v); });
+  body(Bytes{}, [](Bytes v) { return DecodeFp8<Type::kE4M3>(v); });
+}
+
+void MixLines(const float* weights, size_t count, const void* lines, Type type, size_t stride, size_t n, float* y) {
+  const size_t size = SizeOf(type);
+  WithDecoder(type, [&](auto codes, auto decode) {
+    ForEachVector(n, [&](size_t column, auto part) {
+      const char* from = static_cast<const char*>(lines) + column * size;
+      Floats sum{}, other{};
+      for (size_t i = 0; i < count; i++, from += stride * size) {
+        const Floats next = other + weights[i] * decode(LoadAs<decltype(codes)>(from, part));
+        other = sum, sum = next;
+      }
+      Store(y + column, sum + other, part);
+    });
+  });
+}
+
 void DotLines(const float* x, size_t n, const void* lines, Type type, size_t stride, size_t count, float* y) {
   const char* first = static_cast<const char*>(lines);
   const size_t step = stride * SizeOf(type);
   const auto each = [&](auto codes, auto decode) {
     for (size_t i = 0; i < count; i++) y[i] = DotLine<decltype(codes)>(x, first + i * step, n, decode);
   };
-  if (type == Type::kFloat32) return each(Floats{}, [](Floats v) { return v; });
-  if (type == Type::kBfloat16) return each(Shorts{}, [](Shorts v) { return (Floats)(Extend(v) << 16); });
-  if (type == Type::kFloat16) return each(Shorts{}, [](Shorts v) { return DecodeFloat16(v); });
-  if (type == Type::kE5M2) return each(Bytes{}, [](Bytes v) { return DecodeFp8<Type::kE5M2>(v); });
+  if (type != Type::kE4M3) return WithDecoder(type, each);
   each(Bytes{}, [](Bytes v) { return DecodeFiniteE4M3(v); });
   const bool mayHoldNan = stride != n || HoldsE4M3Nan(first, count * n);
   for (size_t i = 0; i < count; i++)

@@ -6,23 +6,66 @@
 namespace trencadis {
 namespace {
 
-float Softmax(const float* x, float scale, float* y, size_t n) {
-  // A NaN need not win the maximum: it reaches the sum anyway.
+// A NaN need not win the maximum: it reaches the sum anyway.
+INLINE float LargestOf(const float* x, size_t n) {
   const auto larger = [](Floats a, Floats b) { return a > b ? a : b; };
-  const float max = Accumulate(n, -kInfinity, larger, [=](size_t i, auto part) { return Load(x + i, part); });
-  const float sum = Sum(n, [=](size_t i, auto part) {
+  return Accumulate(n, -kInfinity, larger, [=](size_t i, auto part) { return Load(x + i, part); });
+}
+
+// y = exp((x - max) * scale). Returns the sum.
+INLINE float Exponentiate(const float* x, float max, float scale, float* y, size_t n) {
+  return Sum(n, [=](size_t i, auto part) {
     const Floats e = Exp((Load(x + i, part) - max) * scale);
     Store(y + i, e, part);
     return e;
   });
-  const float inverse = 1 / sum;
-  Map(y, n, [=](Floats e) { return e * inverse; }, y);
-  return max * scale + __builtin_logf(sum);
 }
 
-void SoftmaxGradient(const float* p, float scale, float* gradient, size_t n) {
-  const float mean = Dot(p, gradient, n);
-  Map(gradient, n, [=](Floats weight, Floats g) { return weight * (g - mean) * scale; }, p, gradient);
+float Softmax(const float* x, float* y, size_t n) {
+  const float max = LargestOf(x, n), sum = Exponentiate(x, max, 1, y, n), inverse = 1 / sum;
+  Map(y, n, [=](Floats e) { return e * inverse; }, y);
+  return max + __builtin_logf(sum);
+}
+
+INLINE size_t VisibleIn(const ScoreBand& band, size_t row) {
+  return band.firstVisible + row < band.keys ? band.firstVisible + row : band.keys;
+}
+
+// Writes term(index) over a row's visible scores and zeros over the rest, in whole vectors.
+template <class Term>
+INLINE void RewriteRow(const ScoreBand& band, size_t row, float* scores, Term term) {
+  const size_t visible = VisibleIn(band, row), start = row * band.stride;
+  size_t i = 0;
+  for (; i + kLanes <= visible; i += kLanes) Store(scores + start + i, term(start + i, Whole{}), Whole{});
+  if (i < visible)
+    Store(scores + start + i, Pad(term(start + i, Tail{visible - i}), 0, Tail{visible - i}), Whole{}), i += kLanes;
+  for (; i < band.keys; i += kLanes) Store(scores + start + i, Floats{}, Whole{});
+}
+
+// Each stage goes over all rows before the next, since a short row alone would wait on its own reductions.
+void SoftmaxBand(const ScoreBand& band, float* scores) {
+  float factors[kMaxBandRows];
+  for (size_t row = 0; row < band.rows; row++)
+    factors[row] = LargestOf(scores + row * band.stride, VisibleIn(band, row));
+  for (size_t row = 0; row < band.rows; row++) {
+    float* x = scores + row * band.stride;
+    factors[row] = 1 / Exponentiate(x, factors[row], band.scale, x, VisibleIn(band, row));
+  }
+  for (size_t row = 0; row < band.rows; row++) {
+    const float inverse = factors[row];
+    RewriteRow(band, row, scores, [=](size_t i, auto part) { return Load(scores + i, part) * inverse; });
+  }
+}
+
+void SoftmaxBandGradient(const ScoreBand& band, const float* p, float* gradient) {
+  float means[kMaxBandRows];
+  for (size_t row = 0; row < band.rows; row++)
+    means[row] = Dot(p + row * band.stride, gradient + row * band.stride, VisibleIn(band, row));
+  for (size_t row = 0; row < band.rows; row++) {
+    const float mean = means[row], scale = band.scale;
+    RewriteRow(band, row, gradient,
+               [=](size_t i, auto part) { return Load(p + i, part) * (Load(gradient + i, part) - mean) * scale; });
+  }
 }
 
 struct Moments {

@@ -31,10 +31,11 @@ void SpreadPairs(const void* even, const void* odd, size_t n, Word* y, size_t wi
 }
 
 // Zipping the two halves of the rows once for each bit of an index exchanges rows and columns.
-INLINE void TransposeSquare(const Word* x, size_t xStride, Word* y, size_t yStride) {
+template <class Rows, class Columns>
+INLINE void TransposeSquare(const Word* x, size_t xStride, Rows height, Columns width, Word* y, size_t yStride) {
   Floats rows[kLanes], zipped[kLanes];
 #pragma GCC unroll 16
-  for (size_t r = 0; r < kLanes; r++) rows[r] = Load(x + r * xStride, Whole{});
+  for (size_t r = 0; r < kLanes; r++) rows[r] = r < height.count ? Load(x + r * xStride, width) : Floats{};
 #pragma GCC unroll 4
   for (size_t round = 1; round < kLanes; round *= 2) {
 #pragma GCC unroll 8
@@ -46,17 +47,29 @@ INLINE void TransposeSquare(const Word* x, size_t xStride, Word* y, size_t yStri
     for (size_t r = 0; r < kLanes; r++) rows[r] = zipped[r];
   }
 #pragma GCC unroll 16
-  for (size_t r = 0; r < kLanes; r++) Store(y + r * yStride, rows[r], Whole{});
+  for (size_t r = 0; r < kLanes; r++) {
+    if (r < width.count) Store(y + r * yStride, rows[r], height);
+  }
+}
+
+void TransposeEdge(const Word* x, size_t xStride, size_t rows, size_t columns, Word* y, size_t yStride) {
+  if (rows * columns >= 3 * kLanes) return TransposeSquare(x, xStride, Tail{rows}, Tail{columns}, y, yStride);
+  for (size_t r = 0; r < rows; r++) {
+    for (size_t c = 0; c < columns; c++) y[c * yStride + r] = x[r * xStride + c];
+  }
 }
 
 void Transpose(const Word* x, size_t xStride, size_t rows, size_t columns, Word* y, size_t yStride) {
-  const size_t wholeRows = rows - rows % kLanes, wholeColumns = columns - columns % kLanes;
-  for (size_t r = 0; r < wholeRows; r += kLanes) {
-    for (size_t c = 0; c < wholeColumns; c += kLanes)
-      TransposeSquare(x + r * xStride + c, xStride, y + c * yStride + r, yStride);
-  }
-  for (size_t r = wholeColumns == columns ? wholeRows : 0; r < rows; r++) {
-    for (size_t c = r < wholeRows ? wholeColumns : 0; c < columns; c++) y[c * yStride + r] = x[r * xStride + c];
+  for (size_t r = 0; r < rows; r += kLanes) {
+    for (size_t c = 0; c < columns; c += kLanes) {
+      const size_t height = rows - r < kLanes ? rows - r : kLanes, width = columns - c < kLanes ? columns - c : kLanes;
+      const Word* from = x + r * xStride + c;
+      Word* to = y + c * yStride + r;
+      if (height + width == 2 * kLanes)
+        TransposeSquare(from, xStride, Whole{}, Whole{}, to, yStride);
+      else
+        TransposeEdge(from, xStride, height, width, to, yStride);
+    }
   }
 }
 

@@ -75,6 +75,15 @@ INLINE __mmask16 MaskOf(Tail part) { return static_cast<__mmask16>((1u << part.c
 INLINE Floats Load(const void* from, Tail part) { return _mm512_maskz_loadu_ps(MaskOf(part), from); }
 INLINE void Store(void* to, Floats v, Tail part) { _mm512_mask_storeu_ps(to, MaskOf(part), v); }
 INLINE void Store(void* to, Shorts v, Tail part) { _mm256_mask_storeu_epi16(to, MaskOf(part), (__m256i)v); }
+INLINE void Store(void* to, Bytes v, Tail part) { _mm_mask_storeu_epi8(to, MaskOf(part), (__m128i)v); }
+template <>
+inline Shorts LoadAs<Shorts, Tail>(const void* from, Tail part) {
+  return (Shorts)_mm256_maskz_loadu_epi16(MaskOf(part), from);
+}
+template <>
+inline Bytes LoadAs<Bytes, Tail>(const void* from, Tail part) {
+  return (Bytes)_mm_maskz_loadu_epi8(MaskOf(part), from);
+}
 INLINE Bits Extend(Shorts v) { return (Bits)_mm512_cvtepu16_epi32((__m256i)v); }
 INLINE Bits Extend(Bytes v) { return (Bits)_mm512_cvtepu8_epi32((__m128i)v); }
 INLINE Shorts ExtendToShorts(Bytes v) { return (Shorts)_mm256_cvtepu8_epi16((__m128i)v); }

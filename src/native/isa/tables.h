@@ -36,6 +36,14 @@ struct Fp8Cast {
   uint32_t seed;
 };
 
+constexpr size_t kMaxBandRows = 64;
+
+// Rows of attention scores, padded to whole vectors. Each row sees one key more than the last, up to all `keys`.
+struct ScoreBand {
+  size_t rows, stride, firstVisible, keys;
+  float scale;
+};
+
 struct Norm {
   const float* weight;
   size_t width;
@@ -75,11 +83,14 @@ struct VectorOps {
   float (*dot)(const float* a, const float* b, size_t n);
   // y[i] = x · line i, for lines of float32, 16-bit or FP8 values.
   void (*dotLines)(const float* x, size_t n, const void* lines, Type type, size_t stride, size_t count, float* y);
+  // y = the sum of weights[i] * line i.
+  void (*mixLines)(const float* weights, size_t count, const void* lines, Type type, size_t stride, size_t n, float* y);
 
-  // y = softmax(x * scale), for a positive scale. Returns the log of the sum of exponentials.
-  float (*softmax)(const float* x, float scale, float* y, size_t n);
+  // Returns the log of the sum of exponentials.
+  float (*softmax)(const float* x, float* y, size_t n);
+  void (*softmaxBand)(const ScoreBand& band, float* scores);
   // Turns the gradient of the probabilities p into that of the scores.
-  void (*softmaxGradient)(const float* p, float scale, float* gradient, size_t n);
+  void (*softmaxBandGradient)(const ScoreBand& band, const float* p, float* gradient);
   void (*normalize)(const Norm& norm, const float* x, const float* bias, float* y);
   // Adds to dWeight.
   void (*normalizeGradient)(const Norm& norm, const float* x, const float* dy, float* dx, float* dWeight);

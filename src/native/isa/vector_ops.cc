@@ -27,8 +27,10 @@ constexpr VectorOps MakeTable() {
   ops.reduce = ApplyReduce;
   ops.dot = Dot;
   ops.dotLines = DotLines;
+  ops.mixLines = MixLines;
   ops.softmax = Softmax;
-  ops.softmaxGradient = SoftmaxGradient;
+  ops.softmaxBand = SoftmaxBand;
+  ops.softmaxBandGradient = SoftmaxBandGradient;
   ops.normalize = Normalize;
   ops.normalizeGradient = NormalizeGradient;
   ops.rotate = Rotate;

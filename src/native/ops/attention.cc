@@ -39,7 +39,7 @@ class Group {
       : p(problem),
         multiplier(p.precision == Type::kBfloat16 && activePath->bfloat16 ? *activePath->bfloat16
                                                                           : *activePath->float32),
-        bandRows(multiplier.rowAlign > 1 ? 64 : 48),
+        bandRows(multiplier.rowAlign > 1 || p.queries <= kMaxBandRows ? kMaxBandRows : 48),
         keyStride(RoundUp(p.keys, 64) + 16),
         widthStride(RoundUp(p.width, 32)),
         scale(1 / std::sqrt(static_cast<float>(p.width))),
@@ -100,20 +100,13 @@ class Group {
              false);
   }
 
-  // Runs body(offset of a row of scores, its visible keys), then zeroes the rest of that row.
-  template <class Body>
-  void ForEachRow(const Band& band, float* scores, const Body& body) const {
-    for (size_t row = 0; row < band.queries.count; row++) {
-      const size_t visible = p.Visible(band.queries.start + row);
-      body(row * keyStride, visible);
-      Ops().fill(0, scores + row * keyStride + visible, band.keys - visible);
-    }
+  ScoreBand LayoutOf(const Band& band) const {
+    return {band.queries.count, keyStride, p.Visible(band.queries.start), band.keys, scale};
   }
 
   void Probabilities(const Band& band, RightBlock keys, float* scores) const {
     Score(p.q, band, keys, scores);
-    ForEachRow(band, scores,
-               [&](size_t at, size_t visible) { Ops().softmax(scores + at, scale, scores + at, visible); });
+    Ops().softmaxBand(LayoutOf(band), scores);
   }
 
   // Stores weights · values as the band's rows of `result`.
@@ -134,10 +127,31 @@ class Group {
   Scratch<float> rows_;
 };
 
+// One new token: each key is read once by each head, so packing it would cost more than the product.
+void AttendFromOneQuery(const Problem& p, const View& y) {
+  const size_t shared = p.heads / p.keyHeads, stride = p.keyHeads * p.width, scoreStride = RoundUp(p.keys, 16);
+  const ScoreBand band = {1, scoreStride, p.keys, p.keys, 1 / std::sqrt(static_cast<float>(p.width))};
+  ParallelRanges(p.batch * p.heads, 4 * p.keys * p.width, [&](size_t begin, size_t end) {
+    const VectorOps& ops = Ops();
+    Scratch<float> query(p.width), scores(scoreStride), mixed(p.width);
+    for (size_t head = begin; head < end; head++) {
+      const size_t start = (head / p.heads * p.capacity * p.keyHeads + head % p.heads / shared) * p.width;
+      ops.dotLines(p.q.Load(head * p.width, p.width, query), p.width, p.k.At(start), p.k.type, stride, p.keys, scores);
+      ops.softmaxBand(band, scores);
+      ops.mixLines(scores, p.keys, p.v.At(start), p.v.type, stride, p.width, mixed);
+      y.Commit(head * p.width, p.width, mixed);
+    }
+  });
+}
+
 void Attention(Call& call) {
   const Problem p(call);
   const View y = p.ReadQueries(call);
   if (y.count == 0) return;
+  const auto isReady = [&](const View& view) {
+    return view.type <= Type::kE5M2 && !NeedsRounding({view, 0, 0, Along::kSum, p.precision});
+  };
+  if (p.queries == 1 && isReady(p.q) && isReady(p.k) && isReady(p.v)) return AttendFromOneQuery(p, y);
   const size_t groups = p.batch * p.keyHeads;
   // Few long sequences are shared out by band, at the price of packing their keys more than once.
   const size_t shares = p.queries > 64 ? CeilDiv(2 * AvailableThreads(), groups) + (groups < 8 ? groups % 2 : 0) : 1;
@@ -203,9 +217,7 @@ void AttentionGradient(Call& call) {
     group.ForEachBand(0, 1, [&](const Group::Band& band) {
       group.Probabilities(band, keys, probabilities);
       group.Score(dy, band, values, dScores);
-      group.ForEachRow(band, dScores, [&](size_t at, size_t visible) {
-        Ops().softmaxGradient(probabilities + at, group.scale, dScores + at, visible);
-      });
+      Ops().softmaxBandGradient(group.LayoutOf(band), probabilities, dScores);
       group.Mix(dScores, keyRows, band, dq);
       keyGradient.Add(p.q, band, dScores);
       valueGradient.Add(dy, band, probabilities);

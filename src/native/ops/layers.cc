@@ -89,7 +89,7 @@ void SwiGluGradient(Call& call) {
 void Softmax(Call& call) {
   const View x = call.Buffer(), y = call.Buffer();
   const size_t width = call.Size();
-  MapRows(x, y, width, [&](size_t, const float* in, float* out) { Ops().softmax(in, 1, out, width); });
+  MapRows(x, y, width, [&](size_t, const float* in, float* out) { Ops().softmax(in, out, width); });
 }
 
 struct Classification {
@@ -121,7 +121,7 @@ void CrossEntropy(Call& call) {
       if (!c.Counts(row)) continue;
       const float* logits = c.logits.Load(row * c.classes, c.classes, buffer);
       const double target = logits[c.Label(row)];
-      sum += Ops().softmax(logits, 1, buffer, c.classes) - target;
+      sum += Ops().softmax(logits, buffer, c.classes) - target;
     }
     return sum;
   });
@@ -135,7 +135,7 @@ void CrossEntropyGradient(Call& call) {
   Require(dx.data != c.labels.data, "the result cannot replace the labels");
   MapRows(c.logits, dx, c.classes, [&](size_t row, const float* in, float* out) {
     if (!c.Counts(row)) return Ops().fill(0, out, c.classes);
-    Ops().softmax(in, 1, out, c.classes);
+    Ops().softmax(in, out, c.classes);
     out[c.Label(row)] -= 1;
     Ops().affine(out, scale, nullptr, nullptr, out, c.classes);
   });
