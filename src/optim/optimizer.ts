@@ -62,7 +62,9 @@ export abstract class Optimizer<Settings extends { lr: number } = { lr: number }
    */
   useStandIns(standIns: ReadonlyMap<tf.Variable, tf.Variable>): void {
     this.#standIns = standIns;
-    this.names = new Map(this.namedParameters().map(([name, parameter]) => [standIns.get(parameter) ?? parameter, name]));
+    this.names = new Map(
+      this.namedParameters().map(([name, parameter]) => [standIns.get(parameter) ?? parameter, name]),
+    );
   }
 
   /** Applies one step. Each gradient is still to be multiplied by `gradientScale`. */

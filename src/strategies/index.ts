@@ -6,7 +6,12 @@ import type { Strategy } from "./strategy.js";
 import { TensorParallelStrategy } from "./tensor-parallel.js";
 
 export { DDPStrategy, HPUDDPStrategy, HPUParallelStrategy } from "./ddp.js";
-export { DeepSpeedPrecisionPlugin, DeepSpeedStrategy, HPUDeepSpeedPrecisionPlugin, HPUDeepSpeedStrategy } from "./deepspeed.js";
+export {
+  DeepSpeedPrecisionPlugin,
+  DeepSpeedStrategy,
+  HPUDeepSpeedPrecisionPlugin,
+  HPUDeepSpeedStrategy,
+} from "./deepspeed.js";
 export { SingleDeviceStrategy, SingleHPUStrategy } from "./single-device.js";
 export { type Gradients, Strategy, type WeightedSum } from "./strategy.js";
 export { TensorParallelStrategy } from "./tensor-parallel.js";

@@ -181,13 +181,11 @@ export abstract class ParallelStrategy extends Strategy {
   }
 
   override accumulate(batch: WeightedGradients): WeightedGradients {
-    return this.#accumulatesSlices ? this.#average(batch, false) : batch;
+    return this.#accumulatesSlices ? this.#average(batch) : batch;
   }
 
   override reduceGradients(window: WeightedGradients): Gradients {
-    return this.#accumulatesSlices || this.dataGroup.size === 1
-      ? window.gradients
-      : this.#average(window, true).gradients;
+    return this.#accumulatesSlices || this.dataGroup.size === 1 ? window.gradients : this.#average(window).gradients;
   }
 
   override gradientNorm(gradients: Gradients): number {
@@ -272,12 +270,12 @@ export abstract class ParallelStrategy extends Strategy {
     return { group: this.#groups.data, parameters: this.#fit ? parametersOf(this.#fit.optimizer) : [] };
   }
 
-  #average({ gradients, weight }: WeightedGradients, consume: boolean): WeightedGradients {
+  #average({ gradients, weight }: WeightedGradients): WeightedGradients {
     const weights = this.allGather("averaging gradients", weight, "data");
     const factors = weights.map((each) => each / total(weights));
     const scatter = this.#zeroStage > 0;
     return {
-      gradients: sumGradients({ ...this.#summing(), gradients, factors, scatter, consume }),
+      gradients: sumGradients({ ...this.#summing(), gradients, factors, scatter, consume: true }),
       weight: total(weights),
     };
   }

@@ -111,7 +111,7 @@ export abstract class Strategy {
     return [value];
   }
 
-  /** @internal What to add to the pending gradients for a batch. A rank without a batch gives a weight of 0. */
+  /** @internal What to add to the pending gradients for a batch. It may dispose those it is given. A weight of 0 is no batch. */
   accumulate(batch: WeightedGradients): WeightedGradients {
     return batch;
   }

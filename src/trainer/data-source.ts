@@ -95,7 +95,9 @@ export class BatchReader {
     this.length = lengthOf(source);
     this.stride = sharing.isDealt ? sharing.strategy.dataGroup.size : 1;
     const lengths = sharing.strategy.allGather("counting batches", this.length);
-    const length = lengths.includes(undefined) ? undefined : Math.ceil(Math.max(...(lengths as number[])) / this.stride);
+    const length = lengths.includes(undefined)
+      ? undefined
+      : Math.ceil(Math.max(...(lengths as number[])) / this.stride);
     const wanted = countBatches(limitOption, limit, length === 0 ? undefined : length);
     if (length === 0 && wanted !== 0) throw this.#noBatches();
     this.count = wanted === undefined ? undefined : Math.min(wanted, length ?? Infinity);

@@ -37,7 +37,9 @@ export const trainerOptions = z.strictObject({
   strategy: z
     .union([z.string(), z.instanceof(Strategy)], { error: "expected a name or a Strategy" })
     .default("auto")
-    .describe("auto, single_device, ddp, deepspeed, tensor_parallel, their hpu_ names, a registered name or a Strategy"),
+    .describe(
+      "auto, single_device, ddp, deepspeed, tensor_parallel, their hpu_ names, a registered name or a Strategy",
+    ),
   devices: z
     .union([count, z.literal("auto")], { error: 'expected a positive whole number or "auto"' })
     .default(1)

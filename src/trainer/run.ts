@@ -116,7 +116,11 @@ export class Run {
     const { strategy, settings } = this.trainer;
     if (strategy.worldSize === 1 || !isStateful(data)) return;
     const own = data.stateDict();
-    const states = strategy.allGather("sharing the data's state", own, settings.useDistributedSampler ? "world" : "tensor");
+    const states = strategy.allGather(
+      "sharing the data's state",
+      own,
+      settings.useDistributedSampler ? "world" : "tensor",
+    );
     if (states[0] !== own) data.loadStateDict(states[0]);
     tf.dispose(states.filter((state) => state !== own) as tf.TensorContainer);
   }

@@ -46,7 +46,10 @@ const sgd = { optimizer: { type: "SGD" } };
 const batchesOfTwo = new DataLoader([{ xs: 1 }], { batchSize: 2 });
 
 test.for([
-  [/"zero_optimization.offload_optimizer" is not supported/, { zero_optimization: { offload_optimizer: { device: "cpu" } } }],
+  [
+    /"zero_optimization.offload_optimizer" is not supported/,
+    { zero_optimization: { offload_optimizer: { device: "cpu" } } },
+  ],
   [/"gradient_cliping" is not supported. Did you mean "gradient_clipping"/, { gradient_cliping: 1 }],
   [/zero_optimization.stage is 4/, { zero_optimization: { stage: 4 } }],
   [/only dynamic loss scaling/, { fp16: { enabled: true, loss_scale: 128 } }],
@@ -59,7 +62,9 @@ test.for([
   [/batchSize is 2, but the DeepSpeed config makes it 4/, { train_micro_batch_size_per_gpu: 4 }],
   [/name the optimizer/, sgd, {}, { optimizer: (parameters) => new optim.SGD(parameters) }],
 ])("refuses with %s", async ([message, config, options, fitOptions]) => {
-  await expect(async () => trainerWith(config, options).fit(new Probe(), batchesOfTwo, fitOptions)).rejects.toThrow(message);
+  await expect(async () => trainerWith(config, options).fit(new Probe(), batchesOfTwo, fitOptions)).rejects.toThrow(
+    message,
+  );
 });
 
 test("strategies are chosen by Lightning's names, and by the number of devices", () => {

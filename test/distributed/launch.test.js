@@ -82,5 +82,13 @@ test("the addon refuses arguments that do not fit, and survives them", () => {
   });
   fc.assert(property, { seed: 1 });
   for (const members of [[], [1], [0, 0], [0, 1]])
-    expect(() => addon.gatherAcross(members, x, 0, members.map(() => 1), y)).toThrow(/a group lists/);
+    expect(() =>
+      addon.gatherAcross(
+        members,
+        x,
+        0,
+        members.map(() => 1),
+        y,
+      ),
+    ).toThrow(/a group lists/);
 });

@@ -5,7 +5,9 @@ const RUNNER = fileURLToPath(new URL("rank-runner.js", import.meta.url));
 const LONGEST_RUN = 110_000;
 
 /** Why the MPI tests cannot run here, if they cannot. */
-export const mpiObstacle = /open ?(mpi|rte)/i.test(spawnSync("mpirun", ["--version"], { encoding: "utf8" }).stdout ?? "")
+export const mpiObstacle = /open ?(mpi|rte)/i.test(
+  spawnSync("mpirun", ["--version"], { encoding: "utf8" }).stdout ?? "",
+)
   ? undefined
   : "Open MPI is not installed (apt install openmpi-bin)";
 

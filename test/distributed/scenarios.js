@@ -59,7 +59,8 @@ export function llamaInTwoParts(trencadis, layout, folder, { saveAs, resumeFrom 
   const savedAt = { 1: 9, 2: 4, 3: 3 }[replicas];
   const prepare = (trainer) =>
     trainer.on("trainBatchEnd", ({ batchIndex }) => {
-      if (saveAs && trainer.currentEpoch === 0 && batchIndex + 1 === savedAt) trainer.saveCheckpoint(join(folder, saveAs));
+      if (saveAs && trainer.currentEpoch === 0 && batchIndex + 1 === savedAt)
+        trainer.saveCheckpoint(join(folder, saveAs));
     });
   const ckptPath = resumeFrom && join(folder, resumeFrom);
   const run = { batchSize: 2, samples: 36, ckptPath, prepare };

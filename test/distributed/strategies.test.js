@@ -48,7 +48,10 @@ describe.for([2, 3, 4])("on %i ranks", (ranks) => {
   const oneProcess = (name) => once(replicasOf(name), () => scenarios.llama(trencadis, ONE, 2 * replicasOf(name)));
 
   describe.for(["shared", "mpi"])("over %s", (communicator) => {
-    const results = (skip) => (skip(communicator === "mpi" && !!mpiObstacle, mpiObstacle), resultsOn(ranks, communicator));
+    const results = (skip) => (
+      skip(communicator === "mpi" && !!mpiObstacle, mpiObstacle),
+      resultsOn(ranks, communicator)
+    );
 
     test("collectives give the sums of plain JavaScript, bit for bit, in any storage", async ({ skip }) => {
       expect((await results(skip)).map(({ collectives }) => collectives)).toEqual(Array(ranks).fill(31));
@@ -93,12 +96,13 @@ describe("on two ranks", () => {
   let both;
   beforeAll(async () => void (both = await resultsOn(2)));
 
-  test("ZeRO-3 holds at most 0.6 of one process's weight and optimizer bytes", async () => {
+  test("ZeRO-3 and tensor parallelism hold at most 0.6 of one process's weight and optimizer bytes", async () => {
     const one = await scenarios.heldBytes(trencadis, ONE);
     for (const { bytes } of both) {
       expect(bytes.ddp.held).toBe(one.held);
       expect(bytes.zero1.held).toBeLessThan(0.85 * one.held);
       expect(bytes.zero3.held).toBeLessThan(0.6 * one.held);
+      expect(bytes.tensor.held).toBeLessThan(0.6 * one.held);
       expect(bytes.zero3.peak).toBeLessThan(bytes.zero2.peak);
       for (const name of DATA_PARALLEL) expect(bytes[name].leaked).toBe(one.leaked);
     }

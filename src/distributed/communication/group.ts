@@ -70,7 +70,9 @@ export class Group implements Communicator {
     const axis = this.#axisOf(tensor, split);
     const sizes = split.sizes ?? this.allGatherValues(tensor.shape[axis], "allGather");
     if (sizes.length !== this.size || sizes[this.rank] !== tensor.shape[axis]) {
-      throw new UsageError(`allGather: the sizes [${sizes}] do not give rank ${this.rank} its shape [${tensor.shape}].`);
+      throw new UsageError(
+        `allGather: the sizes [${sizes}] do not give rank ${this.rank} its shape [${tensor.shape}].`,
+      );
     }
     if (this.size === 1) return plainly(() => tf.clone(tensor));
     const shapeWith = (length: number) => tensor.shape.map((size, i) => (i === axis ? length : size));

@@ -31,7 +31,9 @@ export function worldSizeFor(devices: number): number {
     );
   }
   if (devices > MAX_LOCAL_RANKS)
-    throw new UsageError(`devices is ${devices}, but one machine runs at most ${MAX_LOCAL_RANKS}. Use mpirun for more.`);
+    throw new UsageError(
+      `devices is ${devices}, but one machine runs at most ${MAX_LOCAL_RANKS}. Use mpirun for more.`,
+    );
   return devices;
 }
 
@@ -83,7 +85,11 @@ export async function endWorld(error: unknown): Promise<unknown> {
   if (error instanceof RankError || !(error instanceof Error)) return new RankError(message, failure.rank);
   // This rank's own error keeps its class and its stack.
   const prefixed = `Rank ${membership.rank} failed: ${error.message}`;
-  Reflect.set(error, "stack", error.stack?.replace(error.message, () => prefixed));
+  Reflect.set(
+    error,
+    "stack",
+    error.stack?.replace(error.message, () => prefixed),
+  );
   Reflect.set(error, "message", prefixed);
   return error;
 }

@@ -100,7 +100,11 @@ function sift(source: string, section: object, idle: string[], parents: string[]
 export function readDeepSpeedConfig(given: string | object): DeepSpeedConfig {
   const source = typeof given === "string" ? given : "The DeepSpeed config";
   const idle: string[] = [];
-  const config = parseOptions(source, configSchema, sift(source, typeof given === "string" ? readJsonObject(given) : given, idle));
+  const config = parseOptions(
+    source,
+    configSchema,
+    sift(source, typeof given === "string" ? readJsonObject(given) : given, idle),
+  );
   if (config.bf16?.enabled && config.fp16?.enabled)
     throw new UsageError(`${source} enables both bf16 and fp16. Enable one.`);
   if (idle.length > 0) warnOnce(`${source}: these keys have no effect here: ${idle.join(", ")}.`);

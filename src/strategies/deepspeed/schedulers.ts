@@ -36,7 +36,9 @@ export class DeepSpeedLR extends Scheduler {
     this.#runLength = total;
     const { type, params } = this.schedule;
     if (type === "WarmupLR" || Number.isFinite(params.total_num_steps ?? total)) return;
-    throw new UsageError(`${type} cannot tell how long the run is. Set its total_num_steps, or the Trainer's maxSteps.`);
+    throw new UsageError(
+      `${type} cannot tell how long the run is. Set its total_num_steps, or the Trainer's maxSteps.`,
+    );
   }
 
   protected rate(base: number): number {

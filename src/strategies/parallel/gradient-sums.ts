@@ -21,6 +21,8 @@ export function sumGradients({ group, parameters, gradients, factors, scatter, c
   const own = Uint8Array.from(parameters, (parameter) => Number(gradients.has(parameter)));
   const usage = group.allGatherValues(own, "summing gradients");
   const sums: Gradients = new Map();
+  // Autograd may give one tensor to several parameters.
+  const lastUsers = new Map(parameters.map((parameter) => [gradients.get(parameter), parameter]));
   parameters.forEach((parameter, index) => {
     if (!usage.some((used) => used[index])) return;
     const gradient = gradients.get(parameter);
@@ -31,7 +33,7 @@ export function sumGradients({ group, parameters, gradients, factors, scatter, c
         : group.allReduce(term, "sum", factors);
     });
     sums.set(parameter, sum);
-    if (consume) gradient?.dispose();
+    if (consume && lastUsers.get(gradient) === parameter) gradient?.dispose();
   });
   return sums;
 }

@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import * as tf from "@tensorflow/tfjs";
-import { pack } from "../../distributed/communication/packing.js";
+import { tensorBytes } from "../../backend/index.js";
 import type { Group } from "../../distributed/index.js";
 import type { Module } from "../../nn/index.js";
 import { UsageError } from "../../support/errors.js";
@@ -41,10 +41,13 @@ export class BufferMirror {
 }
 
 function fingerprint(batch: unknown): string | undefined {
+  const hash = createHash("sha256");
+  const digestTensors = (_: string, value: unknown) =>
+    value instanceof tf.Tensor ? (hash.update(tensorBytes(value)), value.shape) : value;
   try {
-    return createHash("sha256").update(pack(batch)).digest("hex");
+    return hash.update(JSON.stringify(batch, digestTensors)).digest("hex");
   } catch {
-    return undefined; // A batch that holds functions cannot be compared.
+    return undefined; // A batch with string tensors or cycles is not compared.
   }
 }
 

@@ -20,7 +20,12 @@ const savedFit = z.object({
   gradients: state,
   precision: z.object({ name: z.string(), state }),
   callbacks: z.record(z.string(), state),
-  data: z.object({ batchesPerEpoch: z.int().nullable(), sourceBatches: z.int().nullable().default(null), stride: z.int().positive().default(1), states: z.record(z.string(), state) }),
+  data: z.object({
+    batchesPerEpoch: z.int().nullable(),
+    sourceBatches: z.int().nullable().default(null),
+    stride: z.int().positive().default(1),
+    states: z.record(z.string(), state),
+  }),
 });
 type SavedFit = z.output<typeof savedFit>;
 
