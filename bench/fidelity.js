@@ -59,6 +59,9 @@ for (const precision of flags.precision) {
   const lowered = await loadModel(folder, { precision });
   const value = lowered.run(() => score(lowered.model));
   const rise = 100 * (value / exact - 1);
-  check(Math.abs(rise) < (precision === "fp8" ? 2 : 0.5), `in ${precision} it is ${value.toFixed(4)}: ${rise.toFixed(2)}%`);
+  check(
+    Math.abs(rise) < (precision === "fp8" ? 2 : 0.5),
+    `in ${precision} it is ${value.toFixed(4)}: ${rise.toFixed(2)}%`,
+  );
   lowered.model.dispose();
 }

@@ -85,13 +85,19 @@ export function precisionFor(config: FP8Config, { precision }: ModelFlags): Prec
 
 async function loadWithConfig(folder: string, flags: ModelFlags, config: FP8Config): Promise<LoadedModel> {
   if (config.measure) {
-    throw new UsageError(`${config.source} has the mode ${config.settings.mode}. Use it with "trencadis measure", or set the mode to QUANTIZE.`);
+    throw new UsageError(
+      `${config.source} has the mode ${config.settings.mode}. Use it with "trencadis measure", or set the mode to QUANTIZE.`,
+    );
   }
   if (config.quantize) requireSomeMeasurements(config);
   const deferred = new DeferredWeights(folder);
   // Fake quantization keeps the original weights, and a split model records which variables are its shards.
   const canDefer = config.quantize && !config.settings.fake_quant && !splitFor(flags);
-  const loaded = await loadIn(folder, { ...flags, precision: precisionFor(config, flags) }, canDefer ? deferred.defer : undefined);
+  const loaded = await loadIn(
+    folder,
+    { ...flags, precision: precisionFor(config, flags) },
+    canDefer ? deferred.defer : undefined,
+  );
   try {
     if (config.quantize) convert(loaded.model, config, { device: flags.device });
     deferred.settle();

@@ -8,7 +8,8 @@ import { snakeCase } from "./recipe/setting.js";
 const kindOf = (field: z.ZodType) => alternativesOf(field)[0].def.type;
 
 /** An option without a description is for code only. */
-const describedFields = (schema: z.ZodObject) => Object.entries(fieldsOf(schema)).filter(([, field]) => descriptionOf(field));
+const describedFields = (schema: z.ZodObject) =>
+  Object.entries(fieldsOf(schema)).filter(([, field]) => descriptionOf(field));
 
 function parserOf(flag: string, field: z.ZodType): (word: string, earlier?: unknown) => unknown {
   const kind = kindOf(field);
@@ -16,7 +17,9 @@ function parserOf(flag: string, field: z.ZodType): (word: string, earlier?: unkn
     const asNumber = word.trim() === "" ? NaN : Number(word);
     const value = kind === "array" ? [...(earlier as string[]), word] : kind === "number" ? asNumber : word;
     if (accepts(field, value)) return value;
-    const reason = Number.isNaN(value) ? "expected a number, such as 2 or 0.5" : field.safeParse(value).error?.issues[0].message;
+    const reason = Number.isNaN(value)
+      ? "expected a number, such as 2 or 0.5"
+      : field.safeParse(value).error?.issues[0].message;
     throw new UsageError(`${flag} is "${word}": ${reason}.`);
   };
 }

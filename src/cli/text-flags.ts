@@ -28,7 +28,10 @@ export function addTextFlags(command: Command): Command {
 }
 
 /** The ids of --text, up to --max_tokens, after the first token that the model expects, if any. */
-export function readTokens({ text, encoding, max_tokens: limit = Infinity }: TextFlags, tokenizer: Tokenizer): number[] {
+export function readTokens(
+  { text, encoding, max_tokens: limit = Infinity }: TextFlags,
+  tokenizer: Tokenizer,
+): number[] {
   const ids: number[] = [];
   for (const piece of textPieces(text, { encoding })) {
     const encoded = tokenizer.encode(piece, { addSpecialTokens: ids.length === 0 });

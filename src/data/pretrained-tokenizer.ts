@@ -91,7 +91,11 @@ export class PretrainedTokenizer implements Tokenizer {
     }
     const { source, path } = this.#template();
     try {
-      return new Template(source).render({ ...this.#specialTokens, messages, add_generation_prompt: addGenerationPrompt });
+      return new Template(source).render({
+        ...this.#specialTokens,
+        messages,
+        add_generation_prompt: addGenerationPrompt,
+      });
     } catch (error) {
       throw new UsageError(`The chat template in ${path} failed: ${messageOf(error)}`, { cause: error });
     }

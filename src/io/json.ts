@@ -24,6 +24,7 @@ export function readJsonObject(path: string, maxBytes = 16 * 2 ** 20): Record<st
     throw new UsageError(`${path} is not valid JSON: ${messageOf(error)}. Correct it, or copy it again.`);
   }
   if (!isRecord(value)) throw new UsageError(`${path} must hold a JSON object, between { and }.`);
-  if (nestsDeeper(value, MAX_DEPTH)) throw new UsageError(`${path} nests deeper than the limit of ${MAX_DEPTH} levels.`);
+  if (nestsDeeper(value, MAX_DEPTH))
+    throw new UsageError(`${path} nests deeper than the limit of ${MAX_DEPTH} levels.`);
   return value;
 }

@@ -136,7 +136,8 @@ export class SafetensorsFile {
     if (descriptor === undefined) throw new UsageError(`Cannot read "${name}": ${this.path} has been closed.`);
     const { dtype, shape, offsets } = this.info(name);
     const size = tf.util.sizeFromShape(slice ? sliceShape(shape, slice) : shape) * DTYPE_BYTES[dtype];
-    if (into && into.length < size) throw new UsageError(`"${name}" needs a buffer of ${size} bytes, not ${into.length}.`);
+    if (into && into.length < size)
+      throw new UsageError(`"${name}" needs a buffer of ${size} bytes, not ${into.length}.`);
     const bytes = into?.subarray(0, size) ?? new Uint8Array(size);
     const readRun = (from: number, to: number, length: number) => {
       const position = this.header.dataStart + offsets[0] + from;

@@ -118,7 +118,8 @@ export class CausalLM extends TrainingModule implements LanguageModel {
   #initialize() {
     const { config: given, dtype, tokenizer, samplePrompt } = this.#settings;
     if (!given) throw new UsageError("CausalLM needs pretrained, a Hugging Face folder, or config for fresh weights.");
-    if (this.#settings.quantization) throw new UsageError("CausalLM: quantization is for pretrained weights. Remove it.");
+    if (this.#settings.quantization)
+      throw new UsageError("CausalLM: quantization is for pretrained weights. Remove it.");
     if (dtype) throw new UsageError("CausalLM: dtype is for pretrained weights. Fresh ones are float32, so remove it.");
     const vocabulary = given.vocab_size ?? (tokenizer ?? new ByteTokenizer()).vocabSize;
     this.tokenizer = tokenizer ?? new FallbackTokenizer(vocabulary);

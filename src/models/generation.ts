@@ -64,7 +64,12 @@ function lastLogits({ model, lm_head: head }: LanguageModel, unread: number[], c
 }
 
 /** Continues `prompt` with ids below `vocabulary`, up to `maxNewTokens` of them. */
-function* nextTokens(model: LanguageModel, prompt: number[], vocabulary: number, settings: Settings): Generator<number> {
+function* nextTokens(
+  model: LanguageModel,
+  prompt: number[],
+  vocabulary: number,
+  settings: Settings,
+): Generator<number> {
   const { maxNewTokens, temperature, repetitionPenalty = 1, contextLength = contextLengthOf(model.config) } = settings;
   const ownDraws = tf.tidy(() => tf.randomUniform([maxNewTokens], 0, 1, "float32", settings.seed).dataSync());
   // The ranks of a split model must choose the same tokens.

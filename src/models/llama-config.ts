@@ -113,7 +113,10 @@ export function slidingWindowOf(config: LlamaConfig): number {
 export function intendedLengthOf(config: LlamaConfig): number {
   const { settings, maxPositions } = ropeOf(config);
   if (!["linear", "dynamic", "yarn"].includes(ropeTypeOf(settings))) return maxPositions;
-  return Math.max(maxPositions, Math.floor((settings.original_max_position_embeddings ?? maxPositions) * (settings.factor ?? 1)));
+  return Math.max(
+    maxPositions,
+    Math.floor((settings.original_max_position_embeddings ?? maxPositions) * (settings.factor ?? 1)),
+  );
 }
 
 export const contextLengthOf = (config: LlamaConfig): number =>

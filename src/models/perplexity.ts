@@ -28,7 +28,11 @@ export interface PerplexityResult {
 }
 
 /** Scores `ids` in consecutive windows, each of which starts without context, as in a validation run on `TextData`. */
-export function perplexity(model: LanguageModel, ids: ArrayLike<number>, options?: PerplexityOptions): PerplexityResult {
+export function perplexity(
+  model: LanguageModel,
+  ids: ArrayLike<number>,
+  options?: PerplexityOptions,
+): PerplexityResult {
   const settings = parseOptions("perplexity", perplexityOptions, options);
   const { seqLen = Math.min(DEFAULT_SEQ_LEN, contextLengthOf(model.config)), maxTokens = Infinity } = settings;
   if (typeof ids === "string" || !(ids?.length >= 2)) {
@@ -39,14 +43,14 @@ export function perplexity(model: LanguageModel, ids: ArrayLike<number>, options
   let sum = 0;
   const leaveEvaluation = enterEvaluation(model);
   try {
-  for (let start = 0; start < tokens; start += seqLen) {
-    const count = Math.min(seqLen, tokens - start);
-    const window = (from: number) => tf.tensor2d(all.slice(from, from + count), [1, count], "int32");
-    sum += count * tf.tidy(() => nextTokenLoss(model, window(start), window(start + 1)).dataSync()[0]);
-    settings.onProgress?.(start + count, tokens);
-  }
+    for (let start = 0; start < tokens; start += seqLen) {
+      const count = Math.min(seqLen, tokens - start);
+      const window = (from: number) => tf.tensor2d(all.slice(from, from + count), [1, count], "int32");
+      sum += count * tf.tidy(() => nextTokenLoss(model, window(start), window(start + 1)).dataSync()[0]);
+      settings.onProgress?.(start + count, tokens);
+    }
   } finally {
- leaveEvaluation();
- }
+    leaveEvaluation();
+  }
   return { perplexity: Math.exp(sum / tokens), loss: sum / tokens, tokens };
 }

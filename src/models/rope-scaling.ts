@@ -72,7 +72,10 @@ function yarn({ headDim, theta, settings }: Rope, factor: number, original: numb
   });
   const gain = (weight: number) => (factor <= 1 ? 1 : 0.1 * weight * Math.log(factor) + 1);
   const { mscale, mscale_all_dim: overall } = settings;
-  return { rates, amplitude: settings.attention_factor ?? (mscale && overall ? gain(mscale) / gain(overall) : gain(1)) };
+  return {
+    rates,
+    amplitude: settings.attention_factor ?? (mscale && overall ? gain(mscale) / gain(overall) : gain(1)),
+  };
 }
 
 /** The frequencies for a sequence of `length` tokens. Only "dynamic" and "longrope" depend on the length. */

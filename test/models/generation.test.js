@@ -44,7 +44,12 @@ test("a full context goes on from its newer half", () => {
 
 test("the folder's end tokens and sampling defaults apply, and options beat them", async () => {
   const folder = copyOf("llama");
-  changeJson(folder, "generation_config.json", { eos_token_id: [1, GREEDY[4]], do_sample: true, temperature: 5, top_k: 9 });
+  changeJson(folder, "generation_config.json", {
+    eos_token_id: [1, GREEDY[4]],
+    do_sample: true,
+    temperature: 5,
+    top_k: 9,
+  });
   const configured = await CausalLM.fromPretrained(folder);
   expect(configured.generate(PROMPT, { temperature: 0 })).toEqual(GREEDY.slice(0, GREEDY.indexOf(GREEDY[4])));
   const options = { seed: 1, maxNewTokens: 16, ignoreEos: true };
@@ -82,12 +87,14 @@ test.each([
   ["byte-level BPE", new PretrainedTokenizer({ path: fixture("llama") })],
   ["SentencePiece", new PretrainedTokenizer({ path: fixture("mistral") })],
 ])("streaming %s gives whole characters and every space, up to a stop text", (_, tokenizer) => {
-  const words = (maxLength) => fc.string({ unit: fc.constantFrom(" the", " ", "a", "\n", "é", "鯨", "🐋"), minLength: 1, maxLength });
+  const words = (maxLength) =>
+    fc.string({ unit: fc.constantFrom(" the", " ", "a", "\n", "é", "鯨", "🐋"), minLength: 1, maxLength });
   const property = fc.property(words(12), fc.array(words(2), { maxLength: 2 }), (text, stops) => {
     const prompt = tokenizer.encode("So 鯨");
     const stream = new TextStream(tokenizer, prompt, stops);
     let written = "";
-    for (const id of tokenizer.encode(`So 鯨${text}`).slice(prompt.length)) if (!stream.isStopped) written += stream.push(id);
+    for (const id of tokenizer.encode(`So 鯨${text}`).slice(prompt.length))
+      if (!stream.isStopped) written += stream.push(id);
     written += stream.end();
     const cuts = stops.map((stop) => text.indexOf(stop)).filter((at) => at >= 0);
     expect((cuts.length > 0 ? cuts : [text.length]).map((at) => text.slice(0, at))).toContain(written);

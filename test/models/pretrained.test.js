@@ -2,15 +2,20 @@ import { existsSync, readdirSync, readFileSync, rmSync, statSync, truncateSync, 
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { CausalLM, Llama, loadSafetensors, perplexity, PretrainedTokenizer, storageOf } from "trencadis";
-import { memoryStats, resetPeakMemoryStats, toStorage } from "trencadis";
+import { memoryStats, resetPeakMemoryStats, saveSafetensors, toStorage } from "trencadis";
 import { describe, expect, test, vi } from "vitest";
 import { scratch } from "../cli/folders.js";
 import { expectClose, valuesOf } from "../nn/helpers.js";
 import { changeJson, copyOf, EXPECTED, FAMILIES, fixture, readJson } from "./folders.js";
 
 const LOGITS = loadSafetensors(fixture("expected.safetensors")).tensors;
-const lastLogits = (model) => model.forward(tf.tensor([EXPECTED.ids], undefined, "int32")).slice([0, 38, 0]).squeeze();
-const greedy = (model, options) => model.generate(EXPECTED.ids.slice(0, 24), { maxNewTokens: 16, ignoreEos: true, ...options });
+const lastLogits = (model) =>
+  model
+    .forward(tf.tensor([EXPECTED.ids], undefined, "int32"))
+    .slice([0, 38, 0])
+    .squeeze();
+const greedy = (model, options) =>
+  model.generate(EXPECTED.ids.slice(0, 24), { maxNewTokens: 16, ignoreEos: true, ...options });
 const SHARD = "model-00002-of-00003.safetensors";
 
 describe.each(FAMILIES)("a %s folder", (family) => {
@@ -57,14 +62,17 @@ describe.each(FAMILIES)("a %s folder", (family) => {
   });
 });
 
-test.each(Object.entries(EXPECTED.ropes))("%s rope scaling matches transformers, also once saved", async (name, rope) => {
-  const model = await CausalLM.fromPretrained(copyOf("llama", { rope_parameters: undefined, ...rope.change }));
-  expectClose(lastLogits(model), LOGITS[name], 1e-5);
-  expect(greedy(model)).toEqual(rope.greedy);
-  const folder = scratch();
-  model.savePretrained(folder);
-  expectClose(lastLogits(await Llama.fromPretrained(folder)), LOGITS[name], 1e-5);
-});
+test.each(Object.entries(EXPECTED.ropes))(
+  "%s rope scaling matches transformers, also once saved",
+  async (name, rope) => {
+    const model = await CausalLM.fromPretrained(copyOf("llama", { rope_parameters: undefined, ...rope.change }));
+    expectClose(lastLogits(model), LOGITS[name], 1e-5);
+    expect(greedy(model)).toEqual(rope.greedy);
+    const folder = scratch();
+    model.savePretrained(folder);
+    expectClose(lastLogits(await Llama.fromPretrained(folder)), LOGITS[name], 1e-5);
+  },
+);
 
 describe("loading", () => {
   test("draws no random weights, and hands each layer over before it reads the next", async () => {
@@ -79,17 +87,20 @@ describe("loading", () => {
     expect(tf.memory().numTensors).toBe(before);
   });
 
-  test.each(["float32", "bfloat16"])("reads a matrix of over a million values into %s without a second copy", async (dtype) => {
-    const sizes = { hidden_size: 64, intermediate_size: 8, num_hidden_layers: 1, num_attention_heads: 2 };
-    const [folder, made] = [scratch(), new Llama({ ...sizes, vocab_size: 50_001, tie_word_embeddings: true })];
-    made.savePretrained(folder, { dtype: "float16" });
-    resetPeakMemoryStats();
-    const { weight } = (await Llama.fromPretrained(folder, { dtype })).lm_head;
-    const { MaxInUse, InUse } = memoryStats();
-    expect(MaxInUse - InUse).toBeLessThan(weight.size);
-    const expected = toStorage(toStorage(made.lm_head.weight, "float16"), dtype);
-    expect([storageOf(weight), weight.sub(expected).abs().max().arraySync()]).toEqual([dtype, 0]);
-  });
+  test.each(["float32", "bfloat16"])(
+    "reads a matrix of over a million values into %s without a second copy",
+    async (dtype) => {
+      const sizes = { hidden_size: 64, intermediate_size: 8, num_hidden_layers: 1, num_attention_heads: 2 };
+      const [folder, made] = [scratch(), new Llama({ ...sizes, vocab_size: 50_001, tie_word_embeddings: true })];
+      made.savePretrained(folder, { dtype: "float16" });
+      resetPeakMemoryStats();
+      const { weight } = (await Llama.fromPretrained(folder, { dtype })).lm_head;
+      const { MaxInUse, InUse } = memoryStats();
+      expect(MaxInUse - InUse).toBeLessThan(weight.size);
+      const expected = toStorage(toStorage(made.lm_head.weight, "float16"), dtype);
+      expect([storageOf(weight), weight.sub(expected).abs().max().arraySync()]).toEqual([dtype, 0]);
+    },
+  );
 
   test("reads files saved on Windows like clean ones", async () => {
     const folder = copyOf("llama");
@@ -131,7 +142,12 @@ describe("loading", () => {
     ["tokenizer.json", "is cut short", (path) => truncateSync(path, 99), /not valid JSON/],
     ["tokenizer.json", "is something else", (path) => writeFileSync(path, "{}"), /not a tokenizer/],
     ["config.json", "is missing", rmSync, /has no config.json/],
-    ["config.json", "nests deeply", (path) => writeFileSync(path, `{"a":${"[".repeat(999)}${"]".repeat(999)}}`), /limit of 64/],
+    [
+      "config.json",
+      "nests deeply",
+      (path) => writeFileSync(path, `{"a":${"[".repeat(999)}${"]".repeat(999)}}`),
+      /limit of 64/,
+    ],
   ])("stops before any weight is read when %s %s", async (name, _, spoil, message) => {
     const [folder, convert] = [copyOf("llama"), vi.fn()];
     spoil(join(folder, name));
@@ -139,6 +155,19 @@ describe("loading", () => {
     expect(error).toMatchObject({ name: "UsageError", message: expect.stringMatching(message) });
     expect(error.message).toContain(name);
     expect(convert).not.toHaveBeenCalled();
+  });
+
+  test("a tied matrix may be saved twice, but not with different values", async () => {
+    const folder = copyOf("qwen2");
+    const { tensors } = loadSafetensors(join(folder, "model.safetensors"));
+    const loadWith = (change) => {
+      const head = change(tensors["model.embed_tokens.weight"]);
+      saveSafetensors(join(folder, "model.safetensors"), { ...tensors, "lm_head.weight": head });
+      return Llama.fromPretrained(folder);
+    };
+    expectClose(lastLogits(await loadWith(tf.clone)), LOGITS.qwen2, 1e-5);
+    const lastRowChanged = (weight) => weight.add(tf.oneHot(299, 300).reshape([300, 1]));
+    await expect(loadWith(lastRowChanged)).rejects.toThrow("Set tie_word_embeddings to false");
   });
 
   test("takes shards only from the folder itself", async () => {

@@ -33,7 +33,9 @@ function findCheckpoint(run: string): string {
 function findRecipe(checkpoint: string): string {
   const path = join(dirname(checkpoint), "..", "config.yaml");
   if (existsSync(path)) return path;
-  throw new UsageError(`There is no ${path}, which says what model ${checkpoint} is of. Give its recipe with --config.`);
+  throw new UsageError(
+    `There is no ${path}, which says what model ${checkpoint} is of. Give its recipe with --config.`,
+  );
 }
 
 function checkOutput({ output, overwrite }: Flags): void {

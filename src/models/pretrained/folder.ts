@@ -24,19 +24,25 @@ const FAMILY_DEFAULTS: Record<string, object> = {
 export function checkFolder(folder: string): void {
   if (typeof folder !== "string" || folder === "") throw new UsageError("Give the path of a model's folder.");
   if (!existsSync(folder)) {
-    throw new UsageError(`There is no folder ${folder}. Nothing is downloaded: give the path of a model on this machine.`);
+    throw new UsageError(
+      `There is no folder ${folder}. Nothing is downloaded: give the path of a model on this machine.`,
+    );
   }
   if (!statSync(folder).isDirectory()) {
     throw new UsageError(`${folder} is a file. Give the folder that holds ${CONFIG_FILE}, such as ${dirname(folder)}.`);
   }
   if (!existsSync(join(folder, CONFIG_FILE))) {
-    throw new UsageError(`${folder} has no ${CONFIG_FILE}. Give a Hugging Face model's folder, or copy that file into it.`);
+    throw new UsageError(
+      `${folder} has no ${CONFIG_FILE}. Give a Hugging Face model's folder, or copy that file into it.`,
+    );
   }
 }
 
 function checkFamily(path: string, { model_type: type = "llama", architectures }: Record<string, unknown>): void {
   if (typeof type !== "string" || !Object.hasOwn(ARCHITECTURES, type)) {
-    throw new UsageError(`${path}: model_type ${JSON.stringify(type)} is not supported. Use a llama, mistral or qwen2 model.`);
+    throw new UsageError(
+      `${path}: model_type ${JSON.stringify(type)} is not supported. Use a llama, mistral or qwen2 model.`,
+    );
   }
   const expected = ARCHITECTURES[type as keyof typeof ARCHITECTURES];
   const other = [architectures ?? []].flat().find((name) => String(name).toLowerCase() !== expected.toLowerCase());

@@ -39,7 +39,8 @@ export function readGenerationDefaults(folder: string): GenerationDefaults {
   const path = join(folder, existsSync(join(folder, GENERATION_FILE)) ? GENERATION_FILE : CONFIG_FILE);
   const saved = parseOptions(path, generationSchema, readJsonObject(path));
   for (const [key, off] of Object.entries(NOT_APPLIED)) {
-    if ((saved[key] ?? off) !== off) warnOnce(`${path} sets ${key}, which is not supported. Text is generated without it.`);
+    if ((saved[key] ?? off) !== off)
+      warnOnce(`${path} sets ${key}, which is not supported. Text is generated without it.`);
   }
   const { top_k: topK, top_p: topP, min_p: minP, repetition_penalty: repetitionPenalty, temperature } = saved;
   const given = Object.entries({ temperature, topK, topP, minP, repetitionPenalty });

@@ -2,7 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { BYTES_PER_VALUE } from "../../backend/index.js";
 import type { TensorSlice } from "../../io/slices.js";
-import { Embedding, Linear, RMSNorm, } from "../../nn/index.js";
+import { Embedding, Linear, RMSNorm } from "../../nn/index.js";
 import { listNames } from "../../nn/names.js";
 import { isParameter } from "../../nn/variables.js";
 import { QuantizedLinear } from "../../quantization/tensors/quantized-linear.js";
@@ -103,7 +103,12 @@ class SavedParts implements Parts {
   }
 
   tiedHead(path: string): Layer {
-    this.#unread.delete(`${path}.weight`);
+    // Where the matrix was saved twice, this copy is still unread.
+    if (this.#unread.delete(`${path}.weight`) && !this.files.areEqual(`${path}.weight`, "model.embed_tokens.weight")) {
+      throw new UsageError(
+        `${this.files.folder} has different weights for the head and the embedding. Set tie_word_embeddings to false in its config.json.`,
+      );
+    }
     return this.#linear(path, this.#embedding as tf.Variable, false);
   }
 

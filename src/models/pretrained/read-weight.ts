@@ -12,7 +12,9 @@ export function savedStorage(file: SafetensorsFile, name: string): Storage {
   const { dtype } = file.info(name);
   const storage = FLOATS[dtype];
   if (storage) return storage;
-  throw new UsageError(`${file.path}: "${name}" is ${dtype}, not F32, BF16 or F16. Use the model's unquantized folder.`);
+  throw new UsageError(
+    `${file.path}: "${name}" is ${dtype}, not F32, BF16 or F16. Use the model's unquantized folder.`,
+  );
 }
 
 const PIECE_VALUES = 2 ** 18;
@@ -25,7 +27,9 @@ export class WeightReader {
     const { shape } = file.info(name);
     // Only the native engine can fill a tensor in place.
     const isLarge = !slice && shape.length === 2 && shape[0] * shape[1] > 4 * PIECE_VALUES && isNative();
-    return tf.tidy(() => (isLarge ? this.#readInPieces(file, name, storage) : toStorage(this.#readAsSaved(file, name, slice), storage)));
+    return tf.tidy(() =>
+      isLarge ? this.#readInPieces(file, name, storage) : toStorage(this.#readAsSaved(file, name, slice), storage),
+    );
   }
 
   #readAsSaved(file: SafetensorsFile, name: string, slice?: TensorSlice): tf.Tensor {

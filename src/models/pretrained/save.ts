@@ -17,7 +17,9 @@ import { withWholeModel } from "./save-split.js";
 import { INDEX_FILE, QUANTIZED_PREFIX, WEIGHTS_FILE } from "./weight-files.js";
 
 export const saveOptions = z.strictObject({
-  dtype: dtypeSchema.default("auto").describe("How weights are saved. auto keeps each as it is; any other also dequantizes."),
+  dtype: dtypeSchema
+    .default("auto")
+    .describe("How weights are saved. auto keeps each as it is; any other also dequantizes."),
   maxShardMb: z.number().positive().default(5000).describe("Weights past this many megabytes go into further files."),
 });
 
@@ -80,7 +82,8 @@ function saveWeights(folder: string, { weights, metadata: manifest }: Export, ma
     written.push(prefix + INDEX_FILE);
   }
   // An earlier save in another layout would be read in place of this one.
-  for (const name of readdirSync(folder)) if (WEIGHT_FILES.test(name) && !written.includes(name)) rmSync(join(folder, name));
+  for (const name of readdirSync(folder))
+    if (WEIGHT_FILES.test(name) && !written.includes(name)) rmSync(join(folder, name));
 }
 
 /** Writes a folder that transformers loads, unless its weights stay quantized. */
@@ -93,7 +96,8 @@ export function saveFolder(model: LanguageModel, folder: string, companions: Com
     saveWeights(folder, exported, settings.maxShardMb);
     saveCompanions(folder, companions, model.config.vocab_size);
     // Quantizing a tied head gives it a weight of its own.
-    const config = "lm_head.weight" in exported.weights ? { ...model.config, tie_word_embeddings: false } : model.config;
+    const config =
+      "lm_head.weight" in exported.weights ? { ...model.config, tie_word_embeddings: false } : model.config;
     writeFileAtomic(join(folder, CONFIG_FILE), asJson(configToSave(config, dtype)));
   });
 }

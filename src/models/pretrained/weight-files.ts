@@ -9,8 +9,11 @@ export const INDEX_FILE = "model.safetensors.index.json";
 /** Starts the name of each file of a quantized model. Under the usual names, transformers would ignore the scales. */
 export const QUANTIZED_PREFIX = "quantized-";
 
+const COMPARED_ROWS = 256;
+
 function shardNames(folder: string): string[] {
-  const hasFiles = (prefix: string) => [WEIGHTS_FILE, INDEX_FILE].some((name) => existsSync(join(folder, prefix + name)));
+  const hasFiles = (prefix: string) =>
+    [WEIGHTS_FILE, INDEX_FILE].some((name) => existsSync(join(folder, prefix + name)));
   const prefix = ["", QUANTIZED_PREFIX].find(hasFiles) ?? "";
   if (existsSync(join(folder, prefix + WEIGHTS_FILE))) return [prefix + WEIGHTS_FILE];
   const index = join(folder, prefix + INDEX_FILE);
@@ -72,7 +75,24 @@ export class WeightFiles {
     const file = this.#byName.get(name);
     if (file) return file;
     const where = this.shards.length === 1 ? this.shards[0].path : join(this.folder, INDEX_FILE);
-    throw new UsageError(`${where} lacks "${name}", which config.json calls for. Use the config and weights of one model.`);
+    throw new UsageError(
+      `${where} lacks "${name}", which config.json calls for. Use the config and weights of one model.`,
+    );
+  }
+
+  /** Compares two matrices some rows at a time, so that neither is held whole. */
+  areEqual(...names: [string, string]): boolean {
+    const [first, second] = names.map((name) => this.fileOf(name).info(name));
+    if (first.dtype !== second.dtype || String(first.shape) !== String(second.shape)) return false;
+    const [rows] = first.shape;
+    const step = Math.min(rows, COMPARED_ROWS);
+    const buffers = names.map(() => new Uint8Array(((first.offsets[1] - first.offsets[0]) / rows) * step));
+    for (let row = 0; row < rows; row += step) {
+      const slice = { axis: 0, ranges: [[row, Math.min(step, rows - row)]] } as const;
+      const [a, b] = names.map((name, at) => this.fileOf(name).readBytes(name, slice, buffers[at]));
+      if (Buffer.compare(a, b) !== 0) return false;
+    }
+    return true;
   }
 
   close(): void {
