@@ -90,10 +90,14 @@ const inc = readJson(fixture("calibration/inc.json"));
 const tinyLlama = () => Llama.fromPretrained(fixture("pretrained/llama"), { dtype: "bfloat16" });
 const LINEAR = { allowlist: { types: ["Linear"] } };
 
-test.each(Object.keys(inc.scales))("from INC's measurements, %s gives INC's scale file", async (scale_method) => {
+test.each(Object.keys(inc.scales))("from INC's measurements, %s gives INC's scales", async (scale_method) => {
   const { config, file } = freshConfig({ scale_method, ...LINEAR });
   writeFileSync(file(), JSON.stringify(inc.measurements));
-  convert(await tinyLlama(), config, { device: "gaudi3" });
+  const layer = convert(await tinyLlama(), config, { device: "gaudi3" }).model.layers[0].self_attn.q_proj;
+  const { x, y } = inc.outputs[scale_method];
+  const ours = autocast({}, () => layer.forward(tf.tensor(x))).flatten();
+  // INC takes a scale's reciprocal in bf16, and we in float32. Only for powers of two is that the same number.
+  if (scale_method.endsWith("pow2")) expect(ours.arraySync()).toEqual(y);
   const { Trencadis: origin, ...written } = readJson(file(`_${scale_method.toUpperCase()}`));
   expect(written).toEqual(inc.scales[scale_method]);
   expect(origin).toMatchObject({ version: 1, world_size: 1, fp8_max: 448 });
