@@ -1,11 +1,6 @@
 // The main job's final validation loss in each precision and FP8 recipe: node bench/accuracy.js [name ...]
-import { execFileSync } from "node:child_process";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
-import { fileURLToPath } from "node:url";
+import { runMainJob } from "./main-job.js";
 
-const inProject = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
 const SEEDS = [1, 2, 3];
 
 const fp8 = (class_path, init_args) => ({
@@ -25,34 +20,13 @@ const SETTINGS = {
   float16: { precision: "16-mixed" },
 };
 
-function validationLoss(trainer, seed) {
-  const folder = mkdtempSync(join(tmpdir(), "trencadis-"));
-  try {
-    const overrides = join(folder, "overrides.yaml");
-    const quiet = { default_root_dir: folder, enable_checkpointing: false };
-    writeFileSync(overrides, JSON.stringify({ seed_everything: seed, trainer: { ...trainer, ...quiet } }));
-    const args = [
-      inProject("bin/trencadis.js"),
-      "fit",
-      "--config",
-      inProject("recipes/moby-dick.yaml"),
-      "--config",
-      overrides,
-      "--json",
-    ];
-    return JSON.parse(execFileSync(process.execPath, args, { encoding: "utf8", stdio: "pipe" })).val_loss;
-  } finally {
-    rmSync(folder, { recursive: true });
-  }
-}
-
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SETTINGS);
 const unknown = names.find((name) => !(name in SETTINGS));
 if (unknown) throw new Error(`There is no setting "${unknown}". Choose from: ${Object.keys(SETTINGS).join(", ")}.`);
 
 let first;
 for (const name of names) {
-  const losses = SEEDS.map((seed) => validationLoss(SETTINGS[name], seed));
+  const losses = SEEDS.map((seed) => runMainJob({ seed_everything: seed, trainer: SETTINGS[name] }).val_loss);
   const mean = losses.reduce((sum, loss) => sum + loss) / losses.length;
   first ??= mean;
   const change = `${(100 * (mean / first - 1)).toFixed(2)}% against ${names[0]}`;

@@ -6,8 +6,13 @@
 namespace trencadis {
 namespace {
 
+#if defined(__SANITIZE_ADDRESS__)
+// The sanitizer guards only what malloc hands out.
+constexpr size_t kArenaBytes = SIZE_MAX;
+#else
 // Below this, the C library's allocator reuses memory well by itself.
 constexpr size_t kArenaBytes = size_t{64} << 10;
+#endif
 
 size_t BytesOf(const View& buffer) { return buffer.count * SizeOf(buffer.type); }
 

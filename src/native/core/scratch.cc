@@ -9,7 +9,12 @@
 namespace trencadis {
 namespace {
 
+#if defined(__SANITIZE_ADDRESS__)
+// A reused block could be larger than what was asked for, and hide an overrun.
+constexpr size_t kLargestKept = 0;
+#else
 constexpr size_t kLargestKept = size_t{64} << 20;
+#endif
 constexpr size_t kLargest = size_t{1} << 40;
 constexpr size_t kCacheLine = 64, kHugePage = size_t{2} << 20;
 
