@@ -4,6 +4,7 @@ import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { BYTES_PER_VALUE, storageOf, type Storage } from "../../backend/index.js";
 import { saveSafetensors, writeFileAtomic } from "../../io/index.js";
+import { warnOfUnsavedPatches } from "../../quantization/inc/saving.js";
 import { exportWeights, type Export } from "../../quantization/lora/export.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
@@ -99,5 +100,6 @@ export function saveFolder(model: LanguageModel, folder: string, companions: Com
     const config =
       "lm_head.weight" in exported.weights ? { ...model.config, tie_word_embeddings: false } : model.config;
     writeFileAtomic(join(folder, CONFIG_FILE), asJson(configToSave(config, dtype)));
+    warnOfUnsavedPatches(model, folder);
   });
 }
