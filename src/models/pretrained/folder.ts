@@ -45,14 +45,15 @@ function checkFamily(path: string, { model_type: type = "llama", architectures }
     );
   }
   const expected = ARCHITECTURES[type as keyof typeof ARCHITECTURES];
-  const other = [architectures ?? []].flat().find((name) => String(name).toLowerCase() !== expected.toLowerCase());
+  const isExpected = (name: unknown) => typeof name === "string" && name.toLowerCase() === expected.toLowerCase();
+  const other = [architectures ?? []].flat().find((name) => !isExpected(name));
   if (other === undefined) return;
   throw new UsageError(`${path}: architectures has ${JSON.stringify(other)}, but only ${expected} is supported.`);
 }
 
 function refuseKey(path: string, key: string, value: unknown): never {
   if (key === "quantization_config") {
-    const method = isRecord(value) && value.quant_method ? ` (${value.quant_method})` : "";
+    const method = isRecord(value) && typeof value.quant_method === "string" ? ` (${value.quant_method})` : "";
     throw new UsageError(`${path}: quantization_config${method} is not supported. Use the model's unquantized folder.`);
   }
   const meant = nearestName(key, Object.keys(llamaConfigSchema.shape));

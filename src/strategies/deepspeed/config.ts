@@ -23,7 +23,7 @@ const sgd = z.strictObject({
   weight_decay: z.number().default(0),
 });
 const optimizerSchema = z.preprocess(
-  (given: { type?: unknown }) => ({ ...given, type: String(given.type).toLowerCase() }),
+  (given) => (isRecord(given) && typeof given.type === "string" ? { ...given, type: given.type.toLowerCase() } : given),
   z.discriminatedUnion(
     "type",
     [
