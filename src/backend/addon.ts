@@ -111,6 +111,8 @@ export interface Addon {
     dy: number,
     dx: Handle,
   ): void;
+  /** The targets, probabilities, dy or 0 and result, then the rows, their width, and the bounds for clipping. */
+  probabilityLoss(...handlesThenNumbers: number[]): void;
   /** The parameter, both moments and the gradient, then the fields of `AdamFactors` in their order. */
   adam(...handlesThenFactors: number[]): void;
 

@@ -1,8 +1,9 @@
-/** On the native engine, the commonest stock layers and the stock Adam run on fused kernels. */
+/** On the native engine, the commonest stock layers, their usual loss and the stock Adam run on fused kernels. */
 import * as tf from "@tensorflow/tfjs";
+import { carriesGradient } from "./engine-hook.js";
 import { layerNorm } from "./fused/ops.js";
 import { applyAdam } from "./fused/optimizer.js";
-import { canFuse, fusedConv2d, fusedDense, type FusedActivation } from "./fused/stock-ops.js";
+import { canFuse, fusedConv2d, fusedDense, probabilityLoss, type FusedActivation } from "./fused/stock-ops.js";
 import {
   adamParts,
   conv2dParts,
@@ -48,6 +49,16 @@ speedUp("LayerNormalization", (layer, x) => {
   if (!gamma || axis.length !== 1 || axis[0] !== x.rank - 1) return undefined;
   return layerNorm(x, gamma.read(), beta?.read(), epsilon);
 });
+
+const stockCompile = tf.LayersModel.prototype.compile;
+tf.LayersModel.prototype.compile = function (settings) {
+  stockCompile.call(this, settings);
+  if (settings.loss !== "categoricalCrossentropy") return;
+  this.lossFunctions = this.lossFunctions.map((stock) => (targets, probabilities) => {
+    const suits = canFuse() && probabilities.rank > 0 && tf.util.arraysEqual(targets.shape, probabilities.shape);
+    return (suits && !carriesGradient(targets) ? probabilityLoss : stock)(targets, probabilities);
+  });
+};
 
 function newSlot(parameter: tf.Variable, kind: string): OptimizerSlot {
   return {

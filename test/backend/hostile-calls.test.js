@@ -4,6 +4,7 @@ import { fused, toStorage } from "trencadis";
 import { expect, test } from "vitest";
 import { adamUpdate } from "../../src/backend/index.js";
 import { blockAmax, dequantize, quantize } from "../../src/backend/fused/quantize.js";
+import { probabilityLoss } from "../../src/backend/fused/stock-ops.js";
 import { addon, integers, normal } from "./helpers.js";
 
 /** Real calls of the kernels, with their buffers kept alive, for the fuzzer to damage. */
@@ -44,6 +45,8 @@ function recordCalls() {
       "float16",
     );
     tf.sum(tf.add(ids, ids));
+    tf.grad((p) => probabilityLoss(matrix, p))(normal([5, 6]));
+    fused.attention(normal([2, 1, 4, 2]), images, images, { length: 3 });
   } finally {
     Object.assign(addon, real);
   }

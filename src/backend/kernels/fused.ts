@@ -5,7 +5,7 @@ import { gridShape, type Block, type QuantizeAttrs } from "../fused/quantize.js"
 import type { Storage } from "../formats.js";
 import type { KernelPrecision } from "../kernel-precision.js";
 import { binary, unary } from "./elementwise.js";
-import { defineKernel, type Info, type Run } from "./kernel.js";
+import { defineKernel, sizeOf, type Info, type Run } from "./kernel.js";
 
 const handles = (run: Run, ...tensors: Info[]) => tensors.map((tensor) => run.handle(tensor));
 
@@ -110,4 +110,13 @@ defineKernel<{ block: Block }>("BlockAmax", (run, { x }, { block }) => {
   const amax = run.allocate(gridShape(x.shape, block), "float32");
   run.addon.blockAmax([...x.shape, ...block], run.handle(x), run.handle(amax));
   return amax;
+});
+
+defineKernel("ProbabilityLoss", (run, { targets, probabilities, dy }) => {
+  const rows = probabilities.shape.slice(0, -1);
+  const result = dy ? run.like(probabilities) : run.allocate(rows, "float32");
+  const epsilon = run.backend.epsilon();
+  const buffers = handles(run, targets, probabilities, dy, result);
+  run.addon.probabilityLoss(...buffers, sizeOf(rows), classesOf(probabilities), epsilon, 1 - epsilon);
+  return result;
 });

@@ -112,7 +112,7 @@ class RightOperand {
 void MultiplyBlocks(const GemmProblem& problem) {
   const Multiplier& multiplier = ChooseMultiplier(problem.a, problem.b);
   const bool inParallel = AvailableThreads() > 1 && problem.m * problem.n >= kParallelWork / problem.k;
-  const Tiling tiling(problem, multiplier, inParallel ? 4 * AvailableThreads() : 1);
+  const Tiling tiling(problem, multiplier, inParallel ? 2 * AvailableThreads() : 1);
   const Blocks &rows = tiling.rows, &columns = tiling.columns, &depth = tiling.depth;
   const RightOperand right(multiplier, problem.b, tiling, inParallel);
   const bool isInPlace = problem.result.type == Type::kFloat32 && problem.n % multiplier.columnAlign == 0 &&

@@ -5,6 +5,7 @@ namespace {
 
 // Lines that are transposed together, and the most words that one vector holds.
 constexpr size_t kGroup = 16;
+constexpr size_t kLinesAhead = 4, kLongestPrefetch = 1024;
 
 size_t ValuesPerWord(const Multiplier& multiplier) { return multiplier.type == Type::kBfloat16 ? 2 : 1; }
 
@@ -29,6 +30,14 @@ class LineReader {
     return matrix_.view.At(matrix_.start + line * matrix_.lineStride + start);
   }
 
+  // A block takes a short piece of each line, and the hardware prefetcher does not see the next one coming.
+  void Prefetch(size_t line, Span span) const {
+    if (matrix_.patches || span.count == matrix_.lineStride) return;
+    const char* piece = Address(line, span.start);
+    const size_t bytes = std::min(span.count * SizeOf(matrix_.view.type), kLongestPrefetch);
+    for (size_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(piece + offset);
+  }
+
   // Returns `to`, or the matrix's own memory if that needs no change.
   const void* Read(size_t line, size_t start, size_t n, void* to) {
     if (IsInPlace()) return Address(line, start);
@@ -40,6 +49,7 @@ class LineReader {
 
   // Writes a line and then zeros, up to `words` words.
   void Copy(size_t line, Span span, Word* to, size_t words) {
+    Prefetch(line + kLinesAhead / 2, span);
     const size_t bytes = span.count * SizeOf(wanted_);
     if (const void* from = Read(line, span.start, span.count, to); from != to) std::memcpy(to, from, bytes);
     if (bytes < words * sizeof(Word)) std::memset(reinterpret_cast<char*>(to) + bytes, 0, words * sizeof(Word) - bytes);
@@ -86,17 +96,22 @@ void SpreadLines(const Multiplier& multiplier, const Matrix& matrix, Span result
   LineReader reader(multiplier, matrix);
   Scratch<Word> even(results.count), odd(results.count);
   const VectorOps& ops = Ops();
-  const auto read = [&](size_t k, Word* buffer) {
+  const bool isRoundedHere =
+      multiplier.type == Type::kBfloat16 && matrix.view.type == Type::kFloat32 && !matrix.patches;
+  const auto spreadPairs = isRoundedHere ? ops.spreadRoundedPairs : ops.spreadPairs;
+  const auto read = [&](size_t k, Word* buffer) -> const void* {
+    if (k >= depth.count) return nullptr;
+    if (k + kLinesAhead < depth.count) reader.Prefetch(depth.start + k + kLinesAhead, results);
+    if (isRoundedHere) return reader.Address(depth.start + k, results.start);
     return reader.Read(depth.start + k, results.start, results.count, buffer);
   };
   const size_t step = ValuesPerWord(multiplier);
   for (size_t k = 0; k < depth.count; k += step, to += layout.rowStride) {
-    if (step == 1) {
-      ops.spreadFloats(read(k, even), results.count, to, layout.width, layout.pieceStride);
-    } else {
-      const void* second = k + 1 < depth.count ? read(k + 1, odd) : nullptr;
-      ops.spreadPairs(read(k, even), second, results.count, to, layout.width, layout.pieceStride);
-    }
+    const void* first = read(k, even);
+    if (step == 1)
+      ops.spreadFloats(first, results.count, to, layout.width, layout.pieceStride);
+    else
+      spreadPairs(first, read(k + 1, odd), results.count, to, layout.width, layout.pieceStride);
   }
 }
 

@@ -10,7 +10,7 @@ namespace {
 constexpr size_t kPrefetchBytes = 2048;
 
 template <class Codes, class Decode>
-INLINE float DotLine(const float* x, const char* line, size_t n, Decode decode) {
+INLINE Floats DotLine(const float* x, const char* line, size_t n, Decode decode) {
   constexpr size_t kSize = sizeof(Codes) / kLanes, kChains = 4;
   Floats sums[kChains] = {};
   size_t i = 0;
@@ -25,7 +25,18 @@ INLINE float DotLine(const float* x, const char* line, size_t n, Decode decode) 
   ForEachVector(n - i, [&](size_t at, auto part) {
     sums[0] += Load(x + i + at, part) * decode(LoadAs<Codes>(line + (i + at) * kSize, part));
   });
-  return SumOf((sums[0] + sums[1]) + (sums[2] + sums[3]));
+  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
+// Lane i of the result is the sum of the lanes of vector i. Far cheaper than summing each vector by itself.
+INLINE Floats SumEach(Floats* vectors) {
+#pragma GCC unroll 4
+  for (size_t half = kLanes / 2; half > 0; half /= 2) {
+#pragma GCC unroll 8
+    for (size_t i = 0; i < half; i++)
+      vectors[i] = Zip<0>(vectors[i], vectors[i + half]) + Zip<kLanes / 2>(vectors[i], vectors[i + half]);
+  }
+  return vectors[0];
 }
 
 // E4M3 over 256, in three steps. It takes the NaN code for a number, so lines are searched for that separately.
@@ -74,7 +85,12 @@ void DotLines(const float* x, size_t n, const void* lines, Type type, size_t str
   const char* first = static_cast<const char*>(lines);
   const size_t step = stride * SizeOf(type);
   const auto each = [&](auto codes, auto decode) {
-    for (size_t i = 0; i < count; i++) y[i] = DotLine<decltype(codes)>(x, first + i * step, n, decode);
+    ForEachVector(count, [&](size_t at, auto part) {
+      Floats sums[kLanes];
+      for (size_t i = 0; i < kLanes; i++)
+        sums[i] = i < part.count ? DotLine<decltype(codes)>(x, first + (at + i) * step, n, decode) : Floats{};
+      Store(y + at, SumEach(sums), part);
+    });
   };
   if (type != Type::kE4M3) return WithDecoder(type, each);
   each(Bytes{}, [](Bytes v) { return DecodeFiniteE4M3(v); });

@@ -1,7 +1,7 @@
 // The data movement behind GEMM packing and transposition.
 #pragma once
 
-#include "isa/simd.h"
+#include "isa/formats.h"
 
 namespace trencadis {
 namespace {
@@ -26,6 +26,13 @@ void SpreadPairs(const void* even, const void* odd, size_t n, Word* y, size_t wi
     const auto read = [&](const void* row) {
       return Extend(LoadAs<Shorts>(static_cast<const uint16_t*>(row) + i, part));
     };
+    return (Floats)(odd ? read(even) | read(odd) << 16 : read(even));
+  });
+}
+
+void SpreadRoundedPairs(const void* even, const void* odd, size_t n, Word* y, size_t width, size_t stride) {
+  Spread(n, y, width, stride, [&](size_t i, auto part) {
+    const auto read = [&](const void* row) { return EncodeBfloat16(Load(static_cast<const float*>(row) + i, part)); };
     return (Floats)(odd ? read(even) | read(odd) << 16 : read(even));
   });
 }

@@ -147,9 +147,5 @@ INLINE float Fold(Floats v, Combine combine) {
   return v[0];
 }
 
-INLINE float SumOf(Floats v) {
-  return Fold(v, [](Floats a, Floats b) { return a + b; });
-}
-
 }  // namespace
 }  // namespace trencadis

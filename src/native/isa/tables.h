@@ -68,6 +68,8 @@ struct VectorOps {
   // Writes a row of words in pieces of `width`, `stride` apart: floats, or pairs from two rows of bfloat16.
   void (*spreadFloats)(const void* x, size_t n, Word* y, size_t width, size_t stride);
   void (*spreadPairs)(const void* even, const void* odd, size_t n, Word* y, size_t width, size_t stride);
+  // As spreadPairs, from two rows of float32.
+  void (*spreadRoundedPairs)(const void* even, const void* odd, size_t n, Word* y, size_t width, size_t stride);
   void (*transpose)(const Word* x, size_t xStride, size_t rows, size_t columns, Word* y, size_t yStride);
 
   void (*unary)(Unary op, const float* x, float* y, size_t n, float first, float second);

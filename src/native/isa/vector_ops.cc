@@ -16,6 +16,7 @@ constexpr VectorOps MakeTable() {
   ops.quantize = Quantize;
   ops.spreadFloats = SpreadFloats;
   ops.spreadPairs = SpreadPairs;
+  ops.spreadRoundedPairs = SpreadRoundedPairs;
   ops.transpose = Transpose;
   ops.unary = ApplyUnary;
   ops.binary = ApplyBinary;

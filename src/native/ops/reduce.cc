@@ -97,14 +97,20 @@ void RunReduce(Call& call) {
 void ArgExtreme(Call& call) {
   const View x = call.Buffer(), y = call.Buffer().Typed(Type::kInt32);
   const size_t rows = call.Size(), length = call.Size();
-  const float direction = call.Flag() ? 1 : -1;
+  const bool isLargest = call.Flag();
   x.Sized({rows, length}), y.Sized({rows});
   ParallelRanges(rows, length, [&](size_t begin, size_t end) {
     Scratch<float> buffer(length);
     for (size_t row = begin; row < end; row++) {
       const float* values = x.Load(row * length, length, buffer);
-      size_t best = 0;
-      for (size_t i = 1; i < length; i++) best = direction * values[i] > direction * values[best] ? i : best;
+      const float extreme = Ops().reduce(isLargest ? Reduce::kMax : Reduce::kMin, values, length);
+      size_t best = std::find(values, values + length, extreme) - values;
+      // As in tfjs, a NaN is passed over unless it comes first.
+      if (best == length) {
+        best = 0;
+        for (size_t i = 1; i < length; i++)
+          best = (isLargest ? values[i] > values[best] : values[i] < values[best]) ? i : best;
+      }
       y.Integers()[row] = static_cast<int32_t>(best);
     }
   });
