@@ -40,5 +40,9 @@ export default defineConfig(
   typescript.configs.recommended,
   { languageOptions: { globals: globals.node } },
   ...layerRules,
-  forbid(["callbacks/**", "examples/**"], "/src/(?!(index|api)\\.js$)", "Callbacks and examples use the public API only."),
+  forbid(
+    ["callbacks/**", "examples/**"],
+    "/src/(?!(index|api)\\.js$)",
+    "Callbacks and examples use the public API only.",
+  ),
 );

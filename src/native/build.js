@@ -13,7 +13,9 @@ const PACKAGE = resolve(SOURCE, "../..");
 const words = (text = "") => text.split(/\s+/).filter(Boolean);
 
 // Vectors never cross a function boundary between files, so GCC's notes on their calling convention do not apply.
-const FLAGS = words("-std=c++17 -O2 -fPIC -fvisibility=hidden -pthread -fno-math-errno -fno-strict-aliasing -Wno-psabi -DNAPI_VERSION=8");
+const FLAGS = words(
+  "-std=c++17 -O2 -fPIC -fvisibility=hidden -pthread -fno-math-errno -fno-strict-aliasing -Wno-psabi -DNAPI_VERSION=8",
+);
 const AVX2 = words("-DLANES=8 -mavx2 -mfma -mf16c");
 const AVX512 = words("-DLANES=16 -mfma -mf16c -mavx512f -mavx512bw -mavx512dq -mavx512vl");
 

@@ -30,7 +30,11 @@ function describeIssue(issue: z.core.$ZodIssue, schema: z.ZodType): string {
 }
 
 /** Checks a constructor's options against its schema and fills in the defaults. */
-export function parseOptions<Schema extends z.ZodType>(owner: string, schema: Schema, options: unknown): z.output<Schema> {
+export function parseOptions<Schema extends z.ZodType>(
+  owner: string,
+  schema: Schema,
+  options: unknown,
+): z.output<Schema> {
   const result = schema.safeParse(options ?? {}, { reportInput: true });
   if (result.success) return result.data;
   throw new UsageError(`${owner}: ${result.error.issues.map((issue) => describeIssue(issue, schema)).join(" ")}`);

@@ -125,7 +125,8 @@ test("a gradient penalty through a dense layer is the same as on tfjs", () => {
 
 describePaths("a compiled model's categorical cross-entropy", () => {
   test("equals the stock one, also where it clips and where probabilities do not sum to 1", () => {
-    const model = tf.sequential({ layers: [layers.activation({ activation: "linear", inputShape: [19] })] });
+    const inputs = tf.input({ shape: [19] });
+    const model = tf.model({ inputs, outputs: layers.activation({ activation: "linear" }).apply(inputs) });
     model.compile({ optimizer: "sgd", loss: "categoricalCrossentropy" });
     const targets = () => tf.concat([tf.softmax(normal([3, 19], 2)), tf.oneHot([0, 5], 19).toFloat()]);
     const probabilities = () => tf.concat([tf.abs(normal([3, 19])), tf.oneHot([0, 1], 19).toFloat()]);
