@@ -10,5 +10,12 @@ export default defineConfig({
       { find: /^trencadis\/callbacks$/, replacement: source("callbacks/index.ts") },
     ],
   },
-  test: { include: ["test/**/*.test.{js,ts}"], testTimeout: 120_000, hookTimeout: 120_000, maxWorkers: 2 },
+  test: {
+    // The workers already fill the cores. The kernel tests ask for threads themselves.
+    env: { TRENCADIS_NUM_THREADS: "1" },
+    include: ["test/**/*.test.{js,ts}"],
+    testTimeout: 120_000,
+    hookTimeout: 120_000,
+    maxWorkers: 2,
+  },
 });

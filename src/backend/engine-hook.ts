@@ -58,7 +58,8 @@ const stockEndScope = engine.endScope.bind(engine);
 engine.endScope = (result) => {
   const { state } = engine;
   const isTensor = result instanceof tf.Tensor;
-  if (!isTensor && result !== undefined) return stockEndScope(result);
+  // The stock one would search a typed array for tensors, element by element.
+  if (!isTensor && typeof result === "object" && !ArrayBuffer.isView(result)) return stockEndScope(result);
   const scope = state.activeScope as Scope;
   for (const tensor of scope.track) if (tensor !== result && !tensor.kept) tensor.dispose();
   state.scopeStack.pop();

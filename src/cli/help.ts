@@ -23,7 +23,8 @@ function describe(field: z.ZodType): string {
 function rowsOf(schema: z.ZodObject, prefix: string): Row[] {
   return Object.entries(fieldsOf(schema)).flatMap(([name, field]): Row[] => {
     const [key, [nested]] = [joinKeys(prefix, snakeCase(name)), objectsOf(field)];
-    return nested ? rowsOf(nested, key) : [[key, describe(field)]];
+    const own: Row[] = !nested || accepts(field, true) ? [[key, describe(field)]] : [];
+    return [...own, ...(nested ? rowsOf(nested, key) : [])];
   });
 }
 

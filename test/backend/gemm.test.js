@@ -1,6 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
-import { autocast, engineInfo, storageOf, toStorage } from "trencadis";
+import { autocast, storageOf, toStorage } from "trencadis";
 import { expect, test } from "vitest";
 import { product } from "../../src/backend/fused/product.js";
 import {
@@ -11,6 +11,7 @@ import {
   normal,
   PATHS_AND_MODELS,
   signalToNoise,
+  THREADS,
 } from "./helpers.js";
 
 const STORAGES = ["float32", "bfloat16", "float16", "float8_e4m3", "float8_e5m2"];
@@ -174,7 +175,7 @@ test("results do not depend on the number of threads", () => {
       Buffer.from(y.dataSync().buffer),
     );
   });
-  addon.setThreads(engineInfo().threads);
+  addon.setThreads(THREADS);
   for (const other of results.slice(1))
     expect(other.map((bytes, i) => bytes.equals(results[0][i]))).toEqual([true, true, true, true]);
 });

@@ -5,6 +5,8 @@ import { takeFallbackTimes } from "../../src/backend/index.js";
 import { loadNativeEngine } from "../../src/backend/native-engine.js";
 
 export const { addon } = loadNativeEngine();
+export const THREADS = 2;
+addon.setThreads(THREADS);
 
 const usable = addon.paths().flatMap(([name, obstacle]) => (obstacle ? [] : [name]));
 

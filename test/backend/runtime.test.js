@@ -55,7 +55,7 @@ describe("threads", () => {
     const before = memoryStats().InUse;
     const work = () =>
       new Promise((resolve, reject) => {
-        const worker = new Worker(file).on("error", reject);
+        const worker = new Worker(file, { env: { ...process.env, TRENCADIS_NUM_THREADS: "2" } }).on("error", reject);
         worker.on("message", (message) => worker.on("exit", () => resolve(message)));
       });
     const results = await Promise.all([work(), work()]).finally(() => rmSync(file));

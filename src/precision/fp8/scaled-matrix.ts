@@ -3,10 +3,11 @@ import * as tf from "@tensorflow/tfjs";
 import { isFp8, type Storage } from "../../backend/formats.js";
 import { product } from "../../backend/fused/product.js";
 import { blockAmax, dequantize, gridShape, quantize, type Block } from "../../backend/fused/quantize.js";
+import { precisionPolicy } from "../../backend/kernel-precision.js";
 import { storageOf, toStorage } from "../../backend/storage.js";
 import { UsageError } from "../../support/errors.js";
 import type { DeviceProfile } from "../devices.js";
-import { fp8Max, powerOfTwoBelow, type Fp8Cast, type Fp8Scaler } from "./recipe.js";
+import { fp8Max, type Fp8Cast, type Fp8Scaler } from "./recipe.js";
 
 /** Stands for `data · inverse`, or with `inverses`, for each block of `data` times its own. */
 export interface ScaledMatrix {
@@ -46,13 +47,11 @@ function stochasticMode({ storage }: Fp8Cast) {
 }
 
 function invert(scales: Float32Array, shape: number[]): tf.Tensor {
-  const inverses = new Float32Array(scales.length);
-  let arePowersOfTwo = true;
-  for (let i = 0; i < scales.length; i++) {
-    inverses[i] = 1 / scales[i];
-    arePowersOfTwo &&= powerOfTwoBelow(scales[i]) === scales[i];
-  }
-  return tf.tidy(() => toStorage(tf.tensor(inverses, shape), arePowersOfTwo ? "float8_e8m0" : "float32"));
+  const bits = new Int32Array(scales.buffer, scales.byteOffset, scales.length);
+  let signsAndMantissas = 0;
+  for (let i = 0; i < bits.length; i++) signsAndMantissas |= bits[i] & 0x807fffff;
+  const inverses = () => precisionPolicy.with(null, () => tf.reciprocal(tf.tensor(scales, shape)));
+  return tf.tidy(() => toStorage(inverses(), signsAndMantissas === 0 ? "float8_e8m0" : "float32"));
 }
 
 export function castMatrix(x: tf.Tensor, plan: Fp8Cast, device: DeviceProfile): ScaledMatrix {
