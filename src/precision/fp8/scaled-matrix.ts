@@ -3,7 +3,6 @@ import * as tf from "@tensorflow/tfjs";
 import { isFp8, type Storage } from "../../backend/formats.js";
 import { product } from "../../backend/fused/product.js";
 import { blockAmax, dequantize, gridShape, quantize, type Block } from "../../backend/fused/quantize.js";
-import { precisionPolicy } from "../../backend/kernel-precision.js";
 import { storageOf, toStorage } from "../../backend/storage.js";
 import { UsageError } from "../../support/errors.js";
 import type { DeviceProfile } from "../devices.js";
@@ -48,10 +47,13 @@ function stochasticMode({ storage }: Fp8Cast) {
 
 function invert(scales: Float32Array, shape: number[]): tf.Tensor {
   const bits = new Int32Array(scales.buffer, scales.byteOffset, scales.length);
+  const inverses = new Float32Array(scales.length);
   let signsAndMantissas = 0;
-  for (let i = 0; i < bits.length; i++) signsAndMantissas |= bits[i] & 0x807fffff;
-  const inverses = () => precisionPolicy.with(null, () => tf.reciprocal(tf.tensor(scales, shape)));
-  return tf.tidy(() => toStorage(inverses(), signsAndMantissas === 0 ? "float8_e8m0" : "float32"));
+  for (let i = 0; i < bits.length; i++) {
+    inverses[i] = 1 / scales[i];
+    signsAndMantissas |= bits[i] & 0x807fffff;
+  }
+  return tf.tidy(() => toStorage(tf.tensor(inverses, shape), signsAndMantissas === 0 ? "float8_e8m0" : "float32"));
 }
 
 export function castMatrix(x: tf.Tensor, plan: Fp8Cast, device: DeviceProfile): ScaledMatrix {
