@@ -1,9 +1,9 @@
 // The throughput of two one-thread ranks against one one-thread process, on llama-train:
 // node bench/parallel.js [strategy ...] [--precision bf16-mixed] [--rounds 3] [--steps 5]
-import { execFileSync } from "node:child_process";
+import { execFile } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
-import { parseArgs } from "node:util";
+import { parseArgs, promisify } from "node:util";
 
 const WARM_UP_STEPS = 2;
 const { values: flags, positionals } = parseArgs({
@@ -36,7 +36,11 @@ async function time(strategy) {
   console.log((1000 * batch * tokens * trainer.strategy.dataGroup.size) / milliseconds);
 }
 
-function measure(strategy) {
+/** Two processes that never talk: what the machine's second core is worth, and so the most that two ranks can gain. */
+const CEILING = "unconnected";
+
+async function measure(strategy) {
+  if (strategy === CEILING) return 2 * Math.min(...(await Promise.all([1, 2].map(() => measure("single_device")))));
   const words = [
     fileURLToPath(import.meta.url),
     "--time",
@@ -47,12 +51,13 @@ function measure(strategy) {
     flags.steps,
   ];
   const env = { ...process.env, TRENCADIS_NUM_THREADS: "1" };
-  return Number(execFileSync(process.execPath, words, { env, encoding: "utf8", stdio: "pipe" }));
+  return Number((await promisify(execFile)(process.execPath, words, { env })).stdout);
 }
 
 /** Strategies take turns, so that a noisy spell falls on all of them. */
-function race(strategies) {
-  const rounds = Array.from({ length: Number(flags.rounds) }, () => strategies.map(measure));
+async function race(strategies) {
+  const rounds = Array.from({ length: Number(flags.rounds) }, () => []);
+  for (const rates of rounds) for (const strategy of strategies) rates.push(await measure(strategy));
   console.log(`llama-train in ${flags.precision}, one thread a process`);
   strategies.forEach((strategy, i) => {
     const rate = median(rounds.map((rates) => rates[i])).toFixed(0);
@@ -64,4 +69,4 @@ function race(strategies) {
 }
 
 if (flags.time) await time(flags.time);
-else race(["single_device", ...(positionals.length > 0 ? positionals : ["ddp", "tensor_parallel"])]);
+else await race(["single_device", CEILING, ...(positionals.length > 0 ? positionals : ["ddp", "tensor_parallel"])]);

@@ -8,7 +8,7 @@ import { isInstalled, llamaCpp, ours, PRETRAINED_MODEL, start, tfjsNode, torch }
 
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: "string", default: "8" }, compile: { type: "boolean", default: false } },
+  options: { rounds: { type: "string", default: "12" }, compile: { type: "boolean", default: false } },
 });
 const { engine, isa, threads } = engineInfo();
 
@@ -99,7 +99,8 @@ async function race(workload, contenders) {
     running.push(started);
   }
   for (let round = 0; round < Number(flags.rounds); round++) {
-    const bench = new Bench({ time: 0, iterations: 3, warmup: false, throws: true });
+    // The time counts one unit of each run, so short workloads get enough runs for the JavaScript to be compiled.
+    const bench = new Bench({ time: 80, iterations: 1, warmup: false, throws: true });
     for (const contender of running) {
       const measure = async () => {
         const { ms, peakMb } = await contender.runOnce();

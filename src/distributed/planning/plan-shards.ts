@@ -4,7 +4,7 @@ import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 
 /** The grain on a CPU, as bench/grains.js measures it. */
-export const DEFAULT_GRAIN = 64;
+export const DEFAULT_GRAIN = 32;
 export const MAX_RANKS = 4096;
 export const SHARD_POLICIES = ["balanced", "deepspeed"] as const;
 export type ShardPolicy = (typeof SHARD_POLICIES)[number];
