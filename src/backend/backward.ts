@@ -1,8 +1,33 @@
 /** Backpropagation that frees the tape node by node. The stock one holds everything until the pass ends. */
 import * as tf from "@tensorflow/tfjs";
-import { isRecordingGradients, recordOn, wrapDifferentiator, type Gradients, type TapeNode } from "./engine-hook.js";
+import {
+  isRecordingGradients,
+  onTapeNode,
+  recordOn,
+  wrapDifferentiator,
+  type Gradients,
+  type TapeNode,
+} from "./engine-hook.js";
 import { precisionPolicy } from "./kernel-precision.js";
 import { storageOf, toStorage } from "./storage.js";
+
+/** The gradients of these read only the shapes of what they saved, and a disposed tensor keeps its shape. */
+const NEED_ONLY_SHAPES = new Set([
+  "Add",
+  "AddN",
+  "Sub",
+  "Sum",
+  "Mean",
+  "Reshape",
+  "ExpandDims",
+  "Slice",
+  "Concat",
+  "PadV2",
+]);
+
+onTapeNode(({ kernelName, saved }) => {
+  if (NEED_ONLY_SHAPES.has(kernelName)) for (const tensor of saved) tensor.dispose();
+});
 
 export function releaseTape(tape: TapeNode[]): void {
   for (const node of tape) tf.dispose(node.saved);

@@ -30,6 +30,7 @@ function readList(path: string, source: string): string[] {
       text()
         .split(/[\s,;"']+/)
         .filter(Boolean);
+    if (names.length === 0) warnOnce(`The op list ${path} is empty, and it replaces the default list.`);
     files.set(path, names);
     return names;
   } catch (error) {

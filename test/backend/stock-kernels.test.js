@@ -1,6 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
-import { storageOf, toStorage } from "trencadis";
+import { memoryStats, storageOf, toStorage } from "trencadis";
 import { expect, test } from "vitest";
 import { takeFallbackTimes } from "../../src/backend/index.js";
 import { describePaths, expectClose, expectSameAsTfjs, integers, normal } from "./helpers.js";
@@ -289,4 +289,17 @@ test("a kernel that we lack falls back on widened data, and is counted", () => {
   expectSameAsTfjs(fn, () => [toStorage(normal([3, 8]), "bfloat16")], { mayFallBack: true });
   expect([...takeFallbackTimes().keys()]).toEqual(expect.arrayContaining(["Cumsum", "TopK"]));
   expect(tf.concat([tf.tensor(["a"]), tf.tensor(["b"])]).arraySync()).toEqual(["a", "b"]);
+});
+
+test("ops whose gradients need only shapes hold no data for backward", () => {
+  const source = normal([10, 10]);
+  let held;
+  const gradient = tf.grad((x) => {
+    const before = memoryStats().InUse;
+    const y = tf.tidy(() => tf.sum(tf.slice(tf.concat([tf.sub(tf.add(x, x), 1), x]).reshape([-1]), 100)));
+    held = memoryStats().InUse - before;
+    return y;
+  })(source);
+  expect(held).toBe(4);
+  expectClose(gradient, tf.ones([10, 10]), 0);
 });

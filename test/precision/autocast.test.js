@@ -206,6 +206,8 @@ describe("replacing the lists", () => {
     const warn = vi.spyOn(console, "warn").mockImplementation(() => {});
     for (let i = 0; i < 2; i++) probe({ fp32List: ["cross_entropy", "cdist", "tan"] });
     expect(warn.mock.calls).toEqual([[expect.stringMatching(/"cross_entropy" .* Did you mean "cross_entropy_loss"/)]]);
+    probe({ lowerList: file("") });
+    expect(warn).toHaveBeenLastCalledWith(expect.stringMatching(/is empty, and it replaces the default/));
     vi.stubEnv("FP32_LIST", join(folder, "absent.txt"));
     expect(probe).toThrow(/FP32_LIST names cannot be read.*absent\.txt/);
   });
