@@ -138,10 +138,12 @@ async function compileAll(units, common, folder) {
   return built.sort((a, b) => a.object.localeCompare(b.object));
 }
 
-/** Compiles every file. Objects are kept in `folder` under a hash of what went into them. */
-export async function buildObjects(options, folder = join(PACKAGE, "build", "objects")) {
+/** Compiles every file. Objects are kept in `cache` under a hash of what went into them. */
+export async function buildObjects(options, cache = join(PACKAGE, "build", "objects")) {
+  const { tables, flags, platform } = settingsOf(options);
+  // A home folder may be shared between architectures, and objects of two compilers need not link.
+  const folder = join(cache, `${platform}-${digest(process.env.CXX ?? "", [])}`);
   mkdirSync(folder, { recursive: true });
-  const { tables, flags } = settingsOf(options);
   const chooser = "core/paths.cc";
   const plain = sourceFiles().filter((file) => file.endsWith(".cc") && !file.startsWith("isa/") && file !== chooser);
   const units = await compileAll([...tables, ...plain.map((source) => ({ source, flags: [] }))], flags, folder);
