@@ -58,6 +58,7 @@ export interface Addon {
     yStart: number,
     yStrides: number[],
   ): void;
+  writeTokens(x: Handle, cache: Handle, position: number, batch: number, capacity: number, width: number): void;
   gather(x: Handle, indices: Handle, y: Handle, outer: number, length: number, inner: number): void;
   scatterAdd(x: Handle, indices: Handle, y: Handle, outer: number, length: number, inner: number): void;
 

@@ -70,9 +70,7 @@ engine.endScope = (result) => {
 const stockRunKernel = engine.runKernel.bind(engine);
 engine.runKernel = (name, inputs, attrs) => {
   const { state } = engine;
-  const isWatched =
-    isRecordingGradients() || state.profiling || tf.env().getBool("DEBUG") || tf.env().getBool("IS_TEST");
-  const kernel = isWatched ? undefined : tf.getKernel(name, tf.getBackend());
+  const kernel = isWatched() ? undefined : tf.getKernel(name, tf.getBackend());
   if (!kernel) return stockRunKernel(name, inputs, attrs);
   state.kernelDepth++;
   try {
@@ -83,6 +81,11 @@ engine.runKernel = (name, inputs, attrs) => {
     state.kernelDepth--;
   }
 };
+
+/** Whether the engine takes note of each kernel: on a tape, in a profile, or for its own checks. */
+export function isWatched(): boolean {
+  return isRecordingGradients() || engine.state.profiling || tf.env().getBool("DEBUG") || tf.env().getBool("IS_TEST");
+}
 
 function asTensor(info: tf.TensorInfo): tf.Tensor {
   return "rankType" in info ? (info as tf.Tensor) : tf.engine().makeTensorFromTensorInfo(info);

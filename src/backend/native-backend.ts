@@ -48,7 +48,7 @@ export class NativeBackend extends MathBackendCPU {
   /** The entries that the running stock kernel has read or made. */
   private onHost: Entry[] | null = null;
 
-  constructor(readonly addon: Addon) {
+  constructor(public addon: Addon) {
     super();
     keepEntriesIn(this, new DataSlots("entry"));
   }
@@ -112,6 +112,17 @@ export class NativeBackend extends MathBackendCPU {
     } finally {
       this.onHost = outer;
       for (const entry of touched) if (this.data.has(entry.dataId)) this.upload(entry);
+    }
+  }
+
+  /** Runs `action` with another object in the addon's place. */
+  through<T>(standIn: Addon, action: () => T): T {
+    const { addon } = this;
+    this.addon = standIn;
+    try {
+      return action();
+    } finally {
+      this.addon = addon;
     }
   }
 

@@ -18,6 +18,8 @@ export function observeKernels(observer: (event: KernelEvent) => void): () => vo
   return () => void observers.delete(observer);
 }
 
+export const isObserved = (): boolean => observers.size > 0;
+
 wrapKernelRunner((next) => (name, inputs, attrs) => {
   if (observers.size === 0 || hidden) return next(name, inputs, attrs);
   // Kernels run by this kernel, or by an observer, are not reported.

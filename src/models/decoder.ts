@@ -3,36 +3,16 @@
 import * as tf from "@tensorflow/tfjs";
 import { fused } from "../backend/index.js";
 import { headLoss } from "../nn/head-loss.js";
-import { KVCache, Module, ScaledDotProductAttention, TokenBuffer, type RMSNorm } from "../nn/index.js";
+import { KVCache, Linear, Module, RMSNorm, ScaledDotProductAttention } from "../nn/index.js";
+import { QuantizedLinear } from "../quantization/tensors/quantized-linear.js";
 import { UsageError, warnOnce } from "../support/errors.js";
+import type { DecoderCache, LayerCache } from "./decoder-cache.js";
 import { intendedLengthOf, ropeOf, slidingWindowOf, type LlamaConfig } from "./llama-config.js";
 import type { Layer, Parts } from "./parts.js";
 import { RotaryEmbedding } from "./rotary.js";
 
-interface LayerCache {
-  keys: TokenBuffer;
-  values: TokenBuffer;
-}
-
-/** What a decoder has read so far. It belongs to one generation, so several can share a model. */
-export class DecoderCache {
-  readonly #layers: LayerCache[] = [];
-
-  get length(): number {
-    return this.#layers[0]?.keys.length ?? 0;
-  }
-
-  layer(index: number): LayerCache {
-    return (this.#layers[index] ??= { keys: new TokenBuffer(), values: new TokenBuffer() });
-  }
-
-  clear(): void {
-    for (const { keys, values } of this.#layers.splice(0)) {
-      keys.dispose();
-      values.dispose();
-    }
-  }
-}
+/** Turns queries and keys by their positions, which begin at `start`. */
+type Rotary = Pick<RotaryEmbedding, "forward">;
 
 class Attention extends Module {
   q_proj: Layer;
@@ -63,7 +43,7 @@ class Attention extends Module {
     return tf.reshape(joined, [batch, tokens, width / this.headDim, this.headDim]);
   }
 
-  forward(x: tf.Tensor, rotary: RotaryEmbedding, cache?: LayerCache): tf.Tensor {
+  forward(x: tf.Tensor, rotary: Rotary, cache?: LayerCache): tf.Tensor {
     const start = cache?.keys.length;
     const query = rotary.forward(this.#heads(this.q_proj, x), start);
     const keys = this.k_cache.forward(rotary.forward(this.#heads(this.k_proj, x), start), cache?.keys);
@@ -107,13 +87,24 @@ class DecoderBlock extends Module {
     this.post_attention_layernorm = parts.norm(`${path}.post_attention_layernorm`);
   }
 
-  forward(x: tf.Tensor, rotary: RotaryEmbedding, cache?: LayerCache): tf.Tensor {
+  forward(x: tf.Tensor, rotary: Rotary, cache?: LayerCache): tf.Tensor {
     return tf.tidy(() => {
       const attended = tf.add(x, this.self_attn.forward(this.input_layernorm.forward(x), rotary, cache));
       return tf.add(attended, this.mlp.forward(this.post_attention_layernorm.forward(attended)));
     });
   }
 }
+
+/** These do nothing but call kernels. A subclass or a replaced `forward` might do more. */
+const PURE_MODULES = new Set<unknown>([
+  ...[DecoderBlock, Attention, FeedForward],
+  ...[Linear, QuantizedLinear, RMSNorm, KVCache, ScaledDotProductAttention],
+]);
+
+const runsAsWritten = (module: Module) => !Object.hasOwn(module, "forward");
+
+const isPure = (block: Module) =>
+  block.namedModules().every(([, module]) => PURE_MODULES.has(module.constructor) && runsAsWritten(module));
 
 /** Everything between the ids and the output head. */
 export class LlamaDecoder extends Module {
@@ -143,14 +134,32 @@ export class LlamaDecoder extends Module {
     }
     this.#checkLength((cache?.length ?? 0) + (ids.shape[1] as number));
     return tf.tidy(() => {
-      let hidden = this.embed_tokens.forward(ids);
-      this.layers.forEach((block, index) => {
-        const input = hidden;
-        hidden = block.forward(input, this.rotary_emb, cache?.layer(index));
-        input.dispose();
-      });
-      return this.norm.forward(hidden);
+      const embedded = this.embed_tokens.forward(ids);
+      if (cache && ids.shape[1] === 1) return this.norm.forward(this.#readToken(embedded, cache));
+      cache?.forgetReplay();
+      return this.norm.forward(this.#throughBlocks(embedded, this.rotary_emb, cache));
     });
+  }
+
+  /** Disposes `embedded`. */
+  #throughBlocks(embedded: tf.Tensor, rotary: Rotary, cache?: DecoderCache): tf.Tensor {
+    return this.layers.reduce((input, block, index) => {
+      const output = block.forward(input, rotary, cache?.layer(index));
+      input.dispose();
+      return output;
+    }, embedded);
+  }
+
+  #readToken(embedded: tf.Tensor, cache: DecoderCache): tf.Tensor {
+    const { rotary_emb: rotary } = this;
+    if (rotary.constructor !== RotaryEmbedding || !runsAsWritten(rotary)) {
+      cache.forgetReplay();
+      return this.#throughBlocks(embedded, rotary, cache);
+    }
+    const tables = rotary.tablesFor(cache.length, 1);
+    const step = ([hidden, cos, sin]: tf.Tensor[]) =>
+      this.#throughBlocks(tf.clone(hidden), { forward: (x) => fused.rotary(x, cos, sin) }, cache);
+    return cache.readToken([embedded, tables.cos, tables.sin], step, () => this.layers.every(isPure));
   }
 
   #checkLength(tokens: number): void {

@@ -5,7 +5,8 @@ import { TextStream } from "../data/text-stream.js";
 import { shardingOf } from "../distributed/tensor-parallel/sharding.js";
 import { UsageError, warnOnce } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
-import { DecoderCache, enterEvaluation, type LanguageModel } from "./decoder.js";
+import { DecoderCache } from "./decoder-cache.js";
+import { enterEvaluation, type LanguageModel } from "./decoder.js";
 import { contextLengthOf } from "./llama-config.js";
 import { penalize, sampleToken, samplingOptions, type SamplingOptions } from "./sampling.js";
 

@@ -21,12 +21,12 @@ export class RotaryEmbedding extends Module {
 
   /** Rotates `x`, shaped [batch, tokens, heads, headDim], for positions from `start`. */
   forward(x: tf.Tensor, start = 0): tf.Tensor {
-    const { cos, sin } = this.#tablesFor(start, x.shape[1] as number);
+    const { cos, sin } = this.tablesFor(start, x.shape[1] as number);
     return fused.rotary(x, cos, sin);
   }
 
-  /** Every layer asks for the same positions, and training repeats them, so only the latest tables are kept. */
-  #tablesFor(start: number, tokens: number): Tables {
+  /** @internal Every layer asks for the same positions, and training repeats them, so only the latest are kept. */
+  tablesFor(start: number, tokens: number): Tables {
     if (this.#tables?.start === start && this.#tables.cos.shape[0] === tokens) return this.#tables;
     const { rates, amplitude } = frequenciesFor(this.#rope, start + tokens);
     const pairs = rates.length;

@@ -38,6 +38,7 @@ const X86_TABLES = [
   table("kAvx512Float32", "multiply_vectors", AVX512),
   table("kAvx2Float32", "multiply_vectors", AVX2),
   table("kAvx512Bfloat16", "multiply_vectors", [...AVX512, "-mavx512bf16", "-DPAIRS"], true),
+  table("kAvx512PairDots", "dot_pairs", [...AVX512, "-mavx512bf16", "-mavx512vbmi"], true),
   table("kAmxBfloat16", "multiply_tiles", ["-mamx-tile", "-mamx-bf16"], true),
 ];
 
@@ -46,6 +47,7 @@ const MODEL_TABLES = [
   table("kAvx512OpsModel", "vector_ops", ["-DLANES=16", "-Og"]),
   table("kAvx512Float32Model", "multiply_vectors", ["-DLANES=16", "-O1"]),
   table("kAvx512Bfloat16Model", "multiply_vectors", ["-DLANES=16", "-O1", "-DPAIRS"]),
+  table("kAvx512PairDotsModel", "dot_pairs", ["-DLANES=16", "-O1"]),
   table("kAvx2Float32Model", "multiply_vectors", ["-DLANES=8", "-O1"]),
   table("kAmxBfloat16Model", "multiply_tiles", []),
 ];

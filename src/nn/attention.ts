@@ -13,6 +13,11 @@ export class TokenBuffer {
   length = 0;
   #tokens?: tf.Variable;
 
+  /** @internal Whether another token fits without moving the others. */
+  get hasRoom(): boolean {
+    return this.length < (this.#tokens?.shape[1] ?? 0);
+  }
+
   /** Adds [batch, tokens, ...] in its own storage. Returns the buffer, of which the first `length` tokens are valid. */
   append(values: tf.Tensor): tf.Tensor {
     const needed = this.length + (values.shape[1] as number);

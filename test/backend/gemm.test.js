@@ -2,6 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
 import { autocast, storageOf, toStorage } from "trencadis";
 import { expect, test } from "vitest";
+import { tensorFromBytes } from "../../src/backend/index.js";
 import { product } from "../../src/backend/fused/product.js";
 import {
   addon,
@@ -105,6 +106,16 @@ describePaths(
           (a, b) => tf.split(fn(a, b), [n + 1, 1], 1),
           () => [tf.add(normal([m, k]), 1), toStorage(weights(), storage)],
         );
+      }
+    });
+
+    test.each(["float8_e4m3", "float8_e5m2"])("a bfloat16 row reads every %s code, at every place", (storage) => {
+      for (const k of [1, 64, 135]) {
+        const bytes = new Uint8Array(256 * k);
+        for (let code = 0; code < 256; code++) bytes[code * k + ((code * 37) % k)] = code;
+        const fn = (a, b) => product({ a, b }, { transposeB: true, precision: "bfloat16", output: "float32" });
+        const inputs = () => [normal([2, k]), tensorFromBytes(bytes, [256, k], storage)];
+        expectSameAsTfjs(fn, inputs, { tolerance: 0 });
       }
     });
 

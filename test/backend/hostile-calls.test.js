@@ -2,7 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
 import { fused, toStorage } from "trencadis";
 import { expect, test } from "vitest";
-import { adamUpdate } from "../../src/backend/index.js";
+import { adamUpdate, writeTokens } from "../../src/backend/index.js";
 import { blockAmax, dequantize, quantize } from "../../src/backend/fused/quantize.js";
 import { probabilityLoss } from "../../src/backend/fused/stock-ops.js";
 import { addon, integers, normal } from "./helpers.js";
@@ -44,6 +44,8 @@ function recordCalls() {
       [2, 4],
       "float16",
     );
+    writeTokens(tf.variable(normal([2, 9, 4, 2])), images, 3);
+    tf.grads((x, f) => tf.conv2d(x, f, 1, "same"))([normal([3, 3, 11, 2]), filter]);
     tf.sum(tf.add(ids, ids));
     tf.grad((p) => probabilityLoss(matrix, p))(normal([5, 6]));
     fused.attention(normal([2, 1, 4, 2]), images, images, { length: 3 });

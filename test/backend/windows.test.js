@@ -2,7 +2,8 @@ import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
 import { autocast } from "trencadis";
 import { test } from "vitest";
-import { describePaths, expectSameAsTfjs, normal } from "./helpers.js";
+import { roundValues } from "../../src/backend/formats.js";
+import { describePaths, evaluate, expectClose, expectSameAsTfjs, integers, normal, onEngine } from "./helpers.js";
 
 const pair = (...values) => fc.tuple(fc.constantFrom(...values), fc.constantFrom(...values));
 const geometry = fc.record({
@@ -15,6 +16,25 @@ const geometry = fc.record({
 });
 const forAll = (check) => fc.assert(fc.property(geometry, check), { seed: 6, numRuns: 12 });
 const imagesOf = ({ batch, image, channels }) => normal([batch, ...image, channels[0]]);
+
+/** Sums of small whole numbers are exact in any order, so bfloat16 may differ only by its last rounding. */
+function expectExactConvolution({ batch, image, taps, channels, strides, pad }) {
+  const whole = (shape, seed) => tf.sub(integers(shape, 5, seed).toFloat(), 2);
+  const results = (scope) => {
+    const [x, filter] = [whole([batch, ...image, channels[0]], 1), whole([...taps, ...channels], 2)];
+    const convolve = (...inputs) => scope(() => tf.conv2d(...inputs, strides, pad));
+    const y = convolve(x, filter);
+    return [y, ...tf.grads(convolve)([x, filter], whole(y.shape, 3))];
+  };
+  const inFloat32 = () => results((fn) => fn());
+  const expected = onEngine("tfjs", () => evaluate(inFloat32, () => []));
+  evaluate(inFloat32, () => []).forEach((actual, i) => expectClose(actual, expected[i], 0));
+  const inBfloat16 = () => results((fn) => autocast({}, fn));
+  evaluate(inBfloat16, () => []).forEach((actual, i) => {
+    const values = [...roundValues(Float32Array.from(expected[i].values), "bfloat16")];
+    expectClose(actual, { ...expected[i], values }, 0);
+  });
+}
 
 describePaths("windows", () => {
   test("convolution and both gradients", () => {
@@ -34,6 +54,23 @@ describePaths("windows", () => {
         tolerance: 2 ** -7,
       });
     });
+  });
+
+  test("images wide enough to slide over are exact on whole numbers, forward and backward", () => {
+    const wide = fc.record({
+      batch: fc.constantFrom(1, 2, 3),
+      image: fc.tuple(fc.constantFrom(4, 7), fc.constantFrom(13, 23, 32)),
+      taps: pair(1, 2, 3, 4),
+      strides: pair(1, 1, 2, 3),
+      channels: fc.tuple(fc.constantFrom(1, 3, 8, 10), fc.constantFrom(1, 8, 18, 70)),
+      pad: fc.constantFrom("same", "valid"),
+    });
+    fc.assert(fc.property(wide, expectExactConvolution), { seed: 7, numRuns: 20 });
+  });
+
+  test("an image of several bands", () => {
+    const tall = { batch: 3, image: [75, 90], taps: [3, 2], channels: [8, 2], pad: "same" };
+    for (const stride of [1, 2]) expectExactConvolution({ ...tall, strides: [stride, stride] });
   });
 
   test("dilation, explicit padding, and windows longer than one block", () => {

@@ -1,9 +1,10 @@
 import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
-import { ByteTokenizer, CausalLM, loadSafetensors, observeKernels, PretrainedTokenizer } from "trencadis";
-import { expect, test } from "vitest";
+import { autocast, ByteTokenizer, CausalLM, Float8WeightOnlyConfig, loadSafetensors, memoryStats, observeKernels, PretrainedTokenizer, quantize } from "trencadis";
+import { expect, test, vi } from "vitest";
+import { TokenReplay } from "../../src/backend/replay.js";
 import { TextStream } from "../../src/data/text-stream.js";
-import { DecoderCache } from "../../src/models/decoder.js";
+import { DecoderCache } from "../../src/models/decoder-cache.js";
 import { sampleToken } from "../../src/models/sampling.js";
 import { expectClose } from "../nn/helpers.js";
 import { changeJson, copyOf, EXPECTED, fixture } from "./folders.js";
@@ -33,6 +34,57 @@ test("only one position goes through the head, and only the prompt's are read to
   model.generate(PROMPT, { maxNewTokens: 3, ignoreEos: true });
   stop();
   expect(rows).toEqual([...Array(14).fill(24), ...Array(1 + 2 * 15).fill(1)]);
+});
+
+/** The hidden state after each of many single tokens. `between` runs before each. */
+function readOneByOne({ model: decoder }, between = () => {}) {
+  const cache = new DecoderCache();
+  const ids = tf.randomUniform([2, 150], 0, 300, "int32", 1);
+  const states = [];
+  while (cache.length < 148) {
+    between(cache.length);
+    const next = ids.slice([0, cache.length], [2, cache.length === 30 ? 2 : 1]);
+    states.push([...tf.tidy(() => decoder.forward(next, cache).dataSync())]);
+  }
+  cache.clear();
+  return states;
+}
+
+/** Runs `action` with every kernel dispatched, as it is for an observer. */
+function withoutReplay(action) {
+  const stop = observeKernels(() => {});
+  try {
+    return action();
+  } finally {
+    stop();
+  }
+}
+
+test.each(["float32", "bfloat16", "fp8"])("replayed tokens are bit for bit the dispatched ones in %s", async (kind) => {
+  const own = await CausalLM.fromPretrained(fixture("llama"));
+  if (kind === "fp8") quantize(own, new Float8WeightOnlyConfig());
+  const read = () => tf.tidy(() => autocast({ enabled: kind !== "float32" }, () => readOneByOne(own)));
+  const expected = withoutReplay(read);
+  const [bytes, replays] = [memoryStats().InUse, vi.spyOn(TokenReplay.prototype, "next")];
+  expect(read()).toEqual(expected);
+  expect(replays.mock.calls.length).toBeGreaterThan(135);
+  expect(memoryStats().InUse).toBe(bytes);
+  replays.mockRestore();
+});
+
+test("a weight that changes between tokens is not replayed from its old values", async () => {
+  const own = await CausalLM.fromPretrained(fixture("llama"));
+  const { weight } = own.model.layers[1].mlp.up_proj;
+  const original = weight.clone();
+  const read = () => readOneByOne(own, (at) => at % 10 === 0 && weight.assign(tf.mul(original, 1 + at)));
+  expect(read()).toEqual(withoutReplay(read));
+});
+
+test("a replaced forward runs for every token", async () => {
+  const own = await CausalLM.fromPretrained(fixture("llama"));
+  const forward = vi.spyOn(own.model.layers[0].mlp, "forward");
+  own.generate(PROMPT, { maxNewTokens: 9, ignoreEos: true });
+  expect(forward).toHaveBeenCalledTimes(9);
 });
 
 test("a full context goes on from its newer half", () => {

@@ -202,6 +202,7 @@ defineKernel<tf.UnsortedSegmentSumAttrs>("UnsortedSegmentSum", (run, { x, segmen
 
 defineKernel<{ position: number }>("WriteTokens", (run, { cache, values }, { position }) => {
   const updated = run.writable(cache);
-  copy(run, values.shape, regionOf(run.converted(values, elementTypeOf(cache))), regionOf(updated, [0, position]));
+  const tokens = run.converted(values, elementTypeOf(cache));
+  run.addon.writeTokens(run.handle(tokens), run.handle(updated), position, ...around(cache.shape, 1));
   return updated;
 });

@@ -1,6 +1,7 @@
 #include "gemm/gemm.h"
 
 #include "core/threads.h"
+#include "gemm/few_rows.h"
 
 namespace trencadis {
 namespace {
@@ -15,7 +16,6 @@ constexpr size_t kMaxSharedWords = size_t{8} << 20;
 constexpr size_t kParallelWork = size_t{1} << 18;
 // A small result with a long sum has too few blocks to share out, so its sum is cut into parts.
 constexpr size_t kSmallResult = 192 * 192, kPartDepth = 2048, kMaxParts = 16;
-constexpr size_t kFewRows = 3;
 
 // Equal blocks that cover an axis.
 struct Blocks {
@@ -26,17 +26,6 @@ struct Blocks {
 
   Span operator[](size_t index) const { return {index * size, std::min(size, total - index * size)}; }
 };
-
-void FinishRow(const GemmProblem& problem, size_t row, Span columns, float* sums) {
-  const Epilogue& epilogue = problem.epilogue;
-  const float scale = epilogue.rowScales ? epilogue.scale * epilogue.rowScales[row] : epilogue.scale;
-  const auto from = [&](const float* values) { return values ? values + columns.start : nullptr; };
-  if (scale != 1 || epilogue.columnScales || epilogue.bias) {
-    Ops().affine(sums, scale, from(epilogue.columnScales), from(epilogue.bias), sums, columns.count);
-  }
-  if (epilogue.activation != Unary::kIdentity) Ops().unary(epilogue.activation, sums, sums, columns.count, 0, 0);
-  problem.result.Commit(problem.resultStart + row * problem.n + columns.start, columns.count, sums);
-}
 
 template <class Body>
 void ForEach(size_t count, bool inParallel, const Body& body) {
@@ -139,8 +128,7 @@ void MultiplyBlocks(const GemmProblem& problem) {
           const LeftBlock part = {a.words + row * a.rowStride, a.rowStride, a.wordStride};
           float* c = keepsSums ? sums + row * stride + (block - first) * columns.size : sums;
           multiplier.multiply({part, b, height, columns[block].count, words, c, stride, step > 0});
-          if (step + 1 < depth.count) continue;
-          for (size_t r = 0; r < height; r++) FinishRow(problem, down.start + row + r, columns[block], c + r * stride);
+          if (step + 1 == depth.count) Finish(problem, {down.start + row, height}, columns[block], c, stride);
         }
       }
     }
@@ -163,53 +151,27 @@ void MultiplyInParts(const GemmProblem& problem, size_t partCount) {
     const View sums = {reinterpret_cast<char*>(parts + part * size), Type::kFloat32, size};
     MultiplyBlocks({problem.m, problem.n, depth, FromDepth(problem.a, start), FromDepth(problem.b, start), sums});
   });
-  ParallelRanges(problem.m, problem.n * (partCount + 1), [&](size_t begin, size_t end) {
-    Scratch<float> sums(problem.n);
-    for (size_t row = begin; row < end; row++) {
-      Ops().fill(0, sums, problem.n);
-      for (size_t part = 0; part < partCount; part++) {
-        Ops().binary(Binary::kAdd, sums, parts + part * size + row * problem.n, sums, problem.n);
-      }
-      FinishRow(problem, row, {0, problem.n}, sums);
-    }
-  });
-}
-
-bool SuitsFewRows(const GemmProblem& problem) {
-  const Matrix &a = problem.a, &b = problem.b;
-  return problem.m <= kFewRows && a.along == Along::kSum && !a.patches && b.along == Along::kSum &&
-         b.view.type <= Type::kE5M2 && !NeedsRounding(b);
-}
-
-// Decoding a token: each weight is read once from where it lies, at the speed of memory.
-void MultiplyFewRows(const GemmProblem& problem) {
-  constexpr size_t kLines = 16;
-  const Matrix &a = problem.a, &b = problem.b;
-  const size_t k = problem.k, stride = RoundUp(k, 16);
-  Scratch<float> rows(problem.m * stride);
-  for (size_t row = 0; row < problem.m; row++) {
-    float* x = rows + row * stride;
-    Ops().widen(a.view.At(a.start + row * a.lineStride), a.view.type, x, k);
-    if (NeedsRounding(a)) Ops().roundToHalf(x, a.precision, x, k);
-  }
-  // Each thread gets long runs of memory, which the prefetchers need.
-  const size_t tasks = problem.n * k < 2 * kTaskElements ? 1 : 2 * AvailableThreads();
-  const Blocks shares(problem.n, CeilDiv(problem.n, tasks), kLines);
-  ParallelFor(shares.count, [&](size_t task) {
-    const Span share = shares[task];
-    Scratch<float> sums(problem.m * share.count);
-    for (size_t line = 0; line < share.count; line += kLines) {
-      const char* lines = b.view.At(b.start + (share.start + line) * b.lineStride);
-      for (size_t row = 0; row < problem.m; row++) {
-        Ops().dotLines(rows + row * stride, k, lines, b.view.type, b.lineStride, std::min(kLines, share.count - line),
-                       sums + row * share.count + line);
-      }
-    }
-    for (size_t row = 0; row < problem.m; row++) FinishRow(problem, row, share, sums + row * share.count);
-  });
+  FinishParts(problem, parts, partCount, problem.n);
 }
 
 }  // namespace
+
+void Finish(const GemmProblem& problem, Span rows, Span columns, float* sums, size_t stride) {
+  char* result = problem.result.At(problem.resultStart + rows.start * problem.n + columns.start);
+  Ops().finish(problem.epilogue, {sums, stride, rows.start, columns.start, rows.count, columns.count, result,
+                                  problem.result.type, problem.n});
+}
+
+void FinishParts(const GemmProblem& problem, const float* parts, size_t count, size_t stride) {
+  ParallelRanges(problem.m, stride * (count + 1), [&](size_t begin, size_t end) {
+    const size_t size = (end - begin) * stride;
+    Scratch<float> sums(size);
+    Ops().fill(0, sums, size);
+    for (size_t part = 0; part < count; part++)
+      Ops().binary(Binary::kAdd, sums, parts + (part * problem.m + begin) * stride, sums, size);
+    Finish(problem, {begin, end - begin}, {0, problem.n}, sums, stride);
+  });
+}
 
 void Gemm(const GemmProblem& problem) {
   if (problem.m == 0 || problem.n == 0) return;

@@ -4,13 +4,6 @@
 
 namespace trencadis {
 
-// activation(sum * scale * rowScales[row] * columnScales[column] + bias[column]). Any array may be null.
-struct Epilogue {
-  float scale = 1;
-  const float *rowScales = nullptr, *columnScales = nullptr, *bias = nullptr;
-  Unary activation = Unary::kIdentity;
-};
-
 // The result is m by n, contiguous from `resultStart`, in the storage of `result`.
 struct GemmProblem {
   size_t m, n, k;
@@ -22,5 +15,11 @@ struct GemmProblem {
 
 // Sums are float32, and their order depends on the shapes and the path but not on the threads.
 void Gemm(const GemmProblem& problem);
+
+// Applies the epilogue to some sums, which it may overwrite, and stores them.
+void Finish(const GemmProblem& problem, Span rows, Span columns, float* sums, size_t stride);
+
+// Stores the product from parts of its sum, each m rows that are `stride` apart.
+void FinishParts(const GemmProblem& problem, const float* parts, size_t count, size_t stride);
 
 }  // namespace trencadis

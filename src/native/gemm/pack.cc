@@ -1,90 +1,13 @@
 #include "gemm/pack.h"
 
+#include "gemm/line_reader.h"
+
 namespace trencadis {
 namespace {
 
 // Lines that are transposed together, and the most words that one vector holds.
 constexpr size_t kGroup = 16;
-constexpr size_t kLinesAhead = 4, kLongestPrefetch = 1024;
-
-size_t ValuesPerWord(const Multiplier& multiplier) { return multiplier.type == Type::kBfloat16 ? 2 : 1; }
-
-bool FitsBfloat16(const Matrix& matrix) {
-  const Type type = NeedsRounding(matrix) ? matrix.precision : matrix.view.type;
-  return type == Type::kBfloat16 || IsFp8(type);
-}
-
-// Reads runs of a matrix's lines in the multiplier's element type.
-class LineReader {
- public:
-  LineReader(const Multiplier& multiplier, const Matrix& matrix)
-      : ops_(Ops()),
-        matrix_(matrix),
-        wanted_(multiplier.type),
-        isAsStored_(matrix.view.type == wanted_ && !NeedsRounding(matrix)),
-        firstLine_(matrix.patches ? matrix.start / matrix.lineStride : 0),
-        firstElement_(matrix.start - firstLine_ * matrix.lineStride) {}
-
-  bool IsInPlace() const { return isAsStored_ && !matrix_.patches; }
-  const char* Address(size_t line, size_t start) const {
-    return matrix_.view.At(matrix_.start + line * matrix_.lineStride + start);
-  }
-
-  // A block takes a short piece of each line, and the hardware prefetcher does not see the next one coming.
-  void Prefetch(size_t line, Span span) const {
-    if (matrix_.patches || span.count == matrix_.lineStride) return;
-    const char* piece = Address(line, span.start);
-    const size_t bytes = std::min(span.count * SizeOf(matrix_.view.type), kLongestPrefetch);
-    for (size_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(piece + offset);
-  }
-
-  // Returns `to`, or the matrix's own memory if that needs no change.
-  const void* Read(size_t line, size_t start, size_t n, void* to) {
-    if (IsInPlace()) return Address(line, start);
-    for (size_t done = 0; done < n; done += kRun) {
-      ReadRun(line, start + done, std::min(kRun, n - done), static_cast<char*>(to) + done * SizeOf(wanted_));
-    }
-    return to;
-  }
-
-  // Writes a line and then zeros, up to `words` words.
-  void Copy(size_t line, Span span, Word* to, size_t words) {
-    Prefetch(line + kLinesAhead / 2, span);
-    const size_t bytes = span.count * SizeOf(wanted_);
-    if (const void* from = Read(line, span.start, span.count, to); from != to) std::memcpy(to, from, bytes);
-    if (bytes < words * sizeof(Word)) std::memset(reinterpret_cast<char*>(to) + bytes, 0, words * sizeof(Word) - bytes);
-  }
-
- private:
-  void ReadRun(size_t line, size_t start, size_t n, char* to) {
-    const Type type = matrix_.view.type;
-    const char* from = gathered_;
-    if (matrix_.patches) {
-      matrix_.patches->Gather(matrix_.view, firstLine_ + line, firstElement_ + start, n, isAsStored_ ? to : gathered_);
-      if (isAsStored_) return;
-    } else {
-      from = Address(line, start);
-    }
-    const bool toFloats = wanted_ == Type::kFloat32;
-    if (!toFloats && IsFp8(type)) return ops_.fp8ToBfloat16(from, type, to, n);
-    const float* wide = reinterpret_cast<const float*>(from);
-    if (type != Type::kFloat32) {
-      float* target = toFloats ? reinterpret_cast<float*>(to) : widened_;
-      ops_.widen(from, type, target, n);
-      wide = target;
-    }
-    if (!toFloats) return ops_.narrow(wide, to, Type::kBfloat16, n);
-    if (NeedsRounding(matrix_)) ops_.roundToHalf(wide, matrix_.precision, reinterpret_cast<float*>(to), n);
-  }
-
-  const VectorOps& ops_;
-  const Matrix& matrix_;
-  const Type wanted_;
-  const bool isAsStored_;
-  const size_t firstLine_, firstElement_;
-  alignas(64) char gathered_[kRun * sizeof(float)];
-  alignas(64) float widened_[kRun];
-};
+constexpr size_t kLinesAhead = 4;
 
 // For a matrix whose lines lie across the sum: word w of each result goes to row w of `to`, in pieces of `width`.
 struct SpreadLayout {
@@ -129,6 +52,11 @@ size_t SkewedStride(size_t words) { return (CeilDiv(words, kGroup) | 1) * kGroup
 bool NeedsRounding(const Matrix& matrix) {
   const Type type = matrix.view.type;
   return matrix.precision != Type::kFloat32 && matrix.precision != type && !IsFp8(type);
+}
+
+bool FitsBfloat16(const Matrix& matrix) {
+  const Type type = NeedsRounding(matrix) ? matrix.precision : matrix.view.type;
+  return type == Type::kBfloat16 || IsFp8(type);
 }
 
 const Multiplier& ChooseMultiplier(const Matrix& a, const Matrix& b) {
@@ -182,7 +110,7 @@ RightBlock PackRight(const Multiplier& multiplier, const Matrix& matrix, Span co
   }
   if (matrix.along == Along::kResult) {
     SpreadLines(multiplier, matrix, columns, depth, to, {width, width, panelStride});
-    return {to, panelStride};
+    return {to, panelStride, width};
   }
   LineReader reader(multiplier, matrix);
   const bool isInPlace = reader.IsInPlace() && IsWholeWords(multiplier, matrix, depth.count);
@@ -195,7 +123,7 @@ RightBlock PackRight(const Multiplier& multiplier, const Matrix& matrix, Span co
     const Word* from = isInPlace ? reinterpret_cast<const Word*>(reader.Address(first, depth.start)) : lines;
     Ops().transpose(from, stride, count, words, to + column / width * panelStride + column % width, width);
   }
-  return {to, panelStride};
+  return {to, panelStride, width};
 }
 
 }  // namespace trencadis

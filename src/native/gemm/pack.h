@@ -24,10 +24,12 @@ struct Span {
 };
 
 bool NeedsRounding(const Matrix& matrix);
+bool FitsBfloat16(const Matrix& matrix);
 
 // bfloat16 instructions if the path has them and they lose nothing of either operand.
 const Multiplier& ChooseMultiplier(const Matrix& a, const Matrix& b);
 
+inline size_t ValuesPerWord(const Multiplier& multiplier) { return multiplier.type == Type::kBfloat16 ? 2 : 1; }
 size_t WordsFor(const Multiplier& multiplier, size_t depth);
 size_t LeftCapacity(const Multiplier& multiplier, size_t rows, size_t depth);
 size_t RightCapacity(const Multiplier& multiplier, size_t columns, size_t depth);

@@ -2,12 +2,10 @@
 #pragma once
 
 #include "isa/formats.h"
+#include "isa/lane_sums.h"
 
 namespace trencadis {
 namespace {
-
-// Far enough ahead to cover the latency of memory, and across the page ends where the hardware prefetcher stops.
-constexpr size_t kPrefetchBytes = 2048;
 
 template <class Codes, class Decode>
 INLINE Floats DotLine(const float* x, const char* line, size_t n, Decode decode) {
@@ -26,17 +24,6 @@ INLINE Floats DotLine(const float* x, const char* line, size_t n, Decode decode)
     sums[0] += Load(x + i + at, part) * decode(LoadAs<Codes>(line + (i + at) * kSize, part));
   });
   return (sums[0] + sums[1]) + (sums[2] + sums[3]);
-}
-
-// Lane i of the result is the sum of the lanes of vector i. Far cheaper than summing each vector by itself.
-INLINE Floats SumEach(Floats* vectors) {
-#pragma GCC unroll 4
-  for (size_t half = kLanes / 2; half > 0; half /= 2) {
-#pragma GCC unroll 8
-    for (size_t i = 0; i < half; i++)
-      vectors[i] = Zip<0>(vectors[i], vectors[i + half]) + Zip<kLanes / 2>(vectors[i], vectors[i + half]);
-  }
-  return vectors[0];
 }
 
 // E4M3 over 256, in three steps. It takes the NaN code for a number, so lines are searched for that separately.
@@ -85,12 +72,7 @@ void DotLines(const float* x, size_t n, const void* lines, Type type, size_t str
   const char* first = static_cast<const char*>(lines);
   const size_t step = stride * SizeOf(type);
   const auto each = [&](auto codes, auto decode) {
-    ForEachVector(count, [&](size_t at, auto part) {
-      Floats sums[kLanes];
-      for (size_t i = 0; i < kLanes; i++)
-        sums[i] = i < part.count ? DotLine<decltype(codes)>(x, first + (at + i) * step, n, decode) : Floats{};
-      Store(y + at, SumEach(sums), part);
-    });
+    SumLines(count, y, [&](size_t i) { return DotLine<decltype(codes)>(x, first + i * step, n, decode); });
   };
   if (type != Type::kE4M3) return WithDecoder(type, each);
   each(Bytes{}, [](Bytes v) { return DecodeFiniteE4M3(v); });

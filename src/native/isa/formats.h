@@ -1,6 +1,7 @@
 // Conversions between float32 and the narrow formats. src/backend/formats.ts does the same in JavaScript.
 #pragma once
 
+#include "isa/fp8_table.h"
 #include "isa/math.h"
 
 namespace trencadis {
@@ -39,8 +40,24 @@ INLINE Bits RoundingNoise(uint32_t seed, size_t first) {
   return ((hash ^ (hash >> 13)) * 0xc2b2ae35u) >> 16;
 }
 
-INLINE Bits EncodeBfloat16(Floats x) {
-  return x != x ? (((Bits)x >> 16) & 0x8000) | 0x7fc0 : ShiftRoundingToEven((Bits)x, 16);
+// The bfloat16 code is the high half of each lane. The low half is rubbish.
+INLINE Bits RoundToBfloat16(Floats x) {
+  const Bits bits = (Bits)x, rounded = bits + 0x7fff;
+  return x != x ? (bits & kSignBit) | 0x7fc00000 : ((bits & 0x10000) != 0 ? rounded + 1 : rounded);
+}
+
+INLINE Bits EncodeBfloat16(Floats x) { return RoundToBfloat16(x) >> 16; }
+
+// Stores value(index, part) for a run. Two vectors narrow into one at the price of a single one.
+template <class Value>
+INLINE void StoreBfloat16(void* y, size_t n, Value value) {
+  uint16_t* to = static_cast<uint16_t*>(y);
+  size_t i = 0;
+  for (; i + 2 * kLanes <= n; i += 2 * kLanes) {
+    const Bits first = RoundToBfloat16(value(i, Whole{})), second = RoundToBfloat16(value(i + kLanes, Whole{}));
+    StoreHighHalves(to + i, first, second);
+  }
+  ForEachVector(n - i, [&](size_t at, auto part) { Store(to + i + at, ToShorts(EncodeBfloat16(value(i + at, part))), part); });
 }
 
 #if defined(__AVX512F__)
@@ -165,7 +182,7 @@ void Narrow(const float* x, void* y, Type type, size_t n) {
     case Type::kFloat32:
       return (void)__builtin_memmove(y, x, 4 * n);
     case Type::kBfloat16:
-      return NarrowWith(x, y, n, [](Floats v) { return ToShorts(EncodeBfloat16(v)); });
+      return StoreBfloat16(y, n, [=](size_t i, auto part) { return Load(x + i, part); });
     case Type::kFloat16:
       return NarrowWith(x, y, n, [](Floats v) { return EncodeFloat16(v); });
     case Type::kE4M3:
@@ -184,7 +201,7 @@ void Narrow(const float* x, void* y, Type type, size_t n) {
 }
 
 void RoundToHalf(const float* x, Type type, float* y, size_t n) {
-  if (type == Type::kBfloat16) return NarrowWith(x, y, n, [](Floats v) { return (Floats)(EncodeBfloat16(v) << 16); });
+  if (type == Type::kBfloat16) return NarrowWith(x, y, n, [](Floats v) { return (Floats)(RoundToBfloat16(v) & 0xffff0000); });
   NarrowWith(x, y, n, [](Floats v) { return DecodeFloat16(EncodeFloat16(v)); });
 }
 
@@ -196,26 +213,9 @@ void ToBfloat16(const uint8_t* x, uint16_t* y, size_t n) {
 }
 
 #if defined(__AVX512F__)
-// The bfloat16 code of each FP8 magnitude.
-template <int kMantissa, int kBias, int kFirstSpecial>
-struct Fp8Table {
-  alignas(64) uint16_t codes[128] = {};
-
-  constexpr Fp8Table() {
-    for (int code = 1; code < 128; code++) {
-      int normalized = code, shifts = 0;
-      for (; normalized < (1 << kMantissa); shifts++) normalized *= 2;
-      const int finite = (normalized << (7 - kMantissa)) + ((127 - kBias - shifts) << 7);
-      codes[code] = static_cast<uint16_t>(code < kFirstSpecial ? finite : (code == 0x7c ? 0x7f80 : 0x7fc0));
-    }
-  }
-};
-
 // Looks up 32 values at a time, and returns how many it did.
 size_t LookUpBfloat16(const uint8_t* x, Type type, uint16_t* y, size_t n) {
-  static constexpr Fp8Table<3, 7, 0x7f> kE4M3;
-  static constexpr Fp8Table<2, 15, 0x7c> kE5M2;
-  const __m512i* table = reinterpret_cast<const __m512i*>(type == Type::kE4M3 ? kE4M3.codes : kE5M2.codes);
+  const __m512i* table = reinterpret_cast<const __m512i*>(type == Type::kE4M3 ? kE4M3AsBfloat16.codes : kE5M2AsBfloat16.codes);
   const __m512i t0 = table[0], t1 = table[1], t2 = table[2], t3 = table[3], sign = _mm512_set1_epi16(-0x8000);
   size_t i = 0;
   for (; i + 32 <= n; i += 32) {

@@ -1,5 +1,5 @@
 // The GEMM micro-kernel on vector registers: float32, or with PAIRS, the bfloat16 dot-product instruction.
-#include "isa/simd.h"
+#include "isa/pairs.h"
 
 namespace trencadis {
 namespace {
@@ -16,36 +16,34 @@ constexpr size_t kPanelWidth = kVectors * kLanes;
 #if !defined(PAIRS)
 constexpr Type kType = Type::kFloat32;
 INLINE Floats AddProducts(Floats sums, Floats a, Floats b) { return sums + a * b; }
-#elif defined(__AVX512BF16__)
-constexpr Type kType = Type::kBfloat16;
-INLINE Floats AddProducts(Floats sums, Floats a, Floats b) { return _mm512_dpbf16_ps(sums, (__m512bh)a, (__m512bh)b); }
 #else
 constexpr Type kType = Type::kBfloat16;
-INLINE Floats AddProducts(Floats sums, Floats a, Floats b) {
-  sums += (Floats)((Bits)a & 0xffff0000) * (Floats)((Bits)b & 0xffff0000);
-  return sums + (Floats)((Bits)a << 16) * (Floats)((Bits)b << 16);
-}
+INLINE Floats AddProducts(Floats sums, Floats a, Floats b) { return AddPairProducts(sums, a, b); }
 #endif
 
 template <size_t kHeight, size_t kWidth>
-void MultiplyTile(const BlockProduct& product, const Word* a, const Word* b, float* c) {
+void MultiplyTile(const BlockProduct& product, const Word* left, const Word* right, float* c) {
   const size_t rowStride = product.left.rowStride, wordStride = product.left.wordStride, cStride = product.cStride;
+  const size_t bStride = product.right.wordStride;
   Floats sums[kHeight][kWidth];
 #pragma GCC unroll 24
   for (size_t i = 0; i < kHeight * kWidth; i++) {
     const size_t r = i / kWidth, v = i % kWidth;
     sums[r][v] = product.accumulate ? Load(c + r * cStride + v * kLanes, Whole{}) : Floats{};
   }
+  for (size_t segment = 0; segment < product.segments.count; segment++) {
+    const Word *a = left + segment * product.segments.leftStride, *b = right + segment * product.segments.rightStride;
 #pragma GCC unroll 2
-  for (size_t words = product.words; words > 0; words--, a += wordStride, b += kPanelWidth) {
-    Floats columns[kWidth];
+    for (size_t words = product.words; words > 0; words--, a += wordStride, b += bStride) {
+      Floats columns[kWidth];
 #pragma GCC unroll 4
-    for (size_t v = 0; v < kWidth; v++) columns[v] = Load(b + v * kLanes, Whole{});
+      for (size_t v = 0; v < kWidth; v++) columns[v] = Load(b + v * kLanes, Whole{});
 #pragma GCC unroll 6
-    for (size_t r = 0; r < kHeight; r++) {
-      const Floats word = (Floats)(Bits{} + a[r * rowStride]);
+      for (size_t r = 0; r < kHeight; r++) {
+        const Floats word = (Floats)(Bits{} + a[r * rowStride]);
 #pragma GCC unroll 4
-      for (size_t v = 0; v < kWidth; v++) sums[r][v] = AddProducts(sums[r][v], word, columns[v]);
+        for (size_t v = 0; v < kWidth; v++) sums[r][v] = AddProducts(sums[r][v], word, columns[v]);
+      }
     }
   }
 #pragma GCC unroll 24

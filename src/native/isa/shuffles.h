@@ -32,8 +32,8 @@ void SpreadPairs(const void* even, const void* odd, size_t n, Word* y, size_t wi
 
 void SpreadRoundedPairs(const void* even, const void* odd, size_t n, Word* y, size_t width, size_t stride) {
   Spread(n, y, width, stride, [&](size_t i, auto part) {
-    const auto read = [&](const void* row) { return EncodeBfloat16(Load(static_cast<const float*>(row) + i, part)); };
-    return (Floats)(odd ? read(even) | read(odd) << 16 : read(even));
+    const auto read = [&](const void* row) { return RoundToBfloat16(Load(static_cast<const float*>(row) + i, part)); };
+    return (Floats)(odd ? read(even) >> 16 | (read(odd) & 0xffff0000) : read(even) >> 16);
   });
 }
 

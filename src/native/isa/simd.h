@@ -61,6 +61,7 @@ INLINE Floats Splat(float value) { return value - Floats{}; }
 
 INLINE Ints LaneIndices() {
   Ints indices{};
+#pragma GCC unroll 16
   for (size_t lane = 0; lane < kLanes; lane++) indices[lane] = static_cast<int32_t>(lane);
   return indices;
 }
@@ -90,6 +91,10 @@ INLINE Shorts ExtendToShorts(Bytes v) { return (Shorts)_mm256_cvtepu8_epi16((__m
 INLINE Shorts SignExtendToShorts(Bytes v) { return (Shorts)_mm256_cvtepi8_epi16((__m128i)v); }
 INLINE Shorts ToShorts(Bits v) { return (Shorts)_mm512_cvtepi32_epi16((__m512i)v); }
 INLINE Bytes ToBytes(Bits v) { return (Bytes)_mm512_cvtepi32_epi8((__m512i)v); }
+INLINE void StoreHighHalves(uint16_t* to, Bits a, Bits b) {
+  const Ints oddHalves = LaneIndices() * 0x40004 + 0x30001;
+  _mm512_storeu_si512(to, _mm512_permutex2var_epi16((__m512i)a, (__m512i)oddHalves, (__m512i)b));
+}
 INLINE Floats Sqrt(Floats v) { return _mm512_sqrt_ps(v); }
 #elif defined(__AVX2__)
 INLINE __m256i MaskOf(Tail part) { return (__m256i)(LaneIndices() < static_cast<int32_t>(part.count)); }
@@ -105,6 +110,10 @@ INLINE Shorts ToShorts(Bits v) {
   return (Shorts)_mm_packus_epi32(_mm256_castsi256_si128((__m256i)v), _mm256_extracti128_si256((__m256i)v, 1));
 }
 INLINE Bytes ToBytes(Bits v) { return (Bytes)_mm_cvtsi128_si64(_mm_packus_epi16((__m128i)ToShorts(v), __m128i{})); }
+INLINE void StoreHighHalves(uint16_t* to, Bits a, Bits b) {
+  const __m256i byHalves = _mm256_packus_epi32((__m256i)(a >> 16), (__m256i)(b >> 16));
+  Store(to, _mm256_permute4x64_epi64(byHalves, 0xd8), Whole{});
+}
 INLINE Floats Sqrt(Floats v) { return _mm256_sqrt_ps(v); }
 #else
 INLINE Floats Load(const void* from, Tail part) { return LoadAs<Floats>(from, part); }
@@ -114,6 +123,10 @@ INLINE Shorts ExtendToShorts(Bytes v) { return __builtin_convertvector(v, Shorts
 INLINE Shorts SignExtendToShorts(Bytes v) { return (ExtendToShorts(v) ^ 0x80) - 0x80; }
 INLINE Shorts ToShorts(Bits v) { return __builtin_convertvector(v, Shorts); }
 INLINE Bytes ToBytes(Bits v) { return __builtin_convertvector(v, Bytes); }
+INLINE void StoreHighHalves(uint16_t* to, Bits a, Bits b) {
+  Store(to, ToShorts(a >> 16), Whole{});
+  Store(to + kLanes, ToShorts(b >> 16), Whole{});
+}
 INLINE Floats Sqrt(Floats v) {
   for (size_t lane = 0; lane < kLanes; lane++) v[lane] = __builtin_sqrtf(v[lane]);
   return v;

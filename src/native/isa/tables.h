@@ -56,6 +56,22 @@ struct AdamFactors {
   float gradientScale, beta1, rest1, beta2, rest2, keep, stepSize, rootScale, eps;
 };
 
+// activation(sum * scale * rowScales[row] * columnScales[column] + bias[column]). Any array may be null.
+struct Epilogue {
+  float scale = 1;
+  const float *rowScales = nullptr, *columnScales = nullptr, *bias = nullptr;
+  Unary activation = Unary::kIdentity;
+};
+
+// Sums that belong at `row` and `column` of a product, and where they are stored. That may be where they lie.
+struct SumBlock {
+  float* sums;
+  size_t stride, row, column, rows, columns;
+  char* result;
+  Type type;
+  size_t resultStride;
+};
+
 // Loops over contiguous runs. An output may be the same run as an input.
 struct VectorOps {
   void (*widen)(const void* x, Type type, float* y, size_t n);
@@ -79,6 +95,8 @@ struct VectorOps {
   void (*multiplyAdd)(const float* a, const float* b, const float* c, float* y, size_t n);
   // y = x * scale * scales + bias, where either array may be null.
   void (*affine)(const float* x, float scale, const float* scales, const float* bias, float* y, size_t n);
+  // May overwrite the sums.
+  void (*finish)(const Epilogue& epilogue, const SumBlock& block);
   // Where x is the maximum, moves what is left of dy into dx.
   void (*routeToMax)(const float* x, const float* max, float* dy, float* dx, size_t n);
   float (*reduce)(Reduce op, const float* x, size_t n);
@@ -102,16 +120,30 @@ struct VectorOps {
   void (*adam)(const AdamFactors& factors, const float* gradient, float* parameter, float* m, float* v, size_t n);
 };
 
+// As VectorOps::dotLines, for a vector of bfloat16 and lines of FP8.
+struct PairDots {
+  // The vector needs room for a whole number of these.
+  size_t step;
+  // Puts it into the order in which dotLines reads it.
+  void (*arrange)(uint16_t* x, size_t n);
+  void (*dotLines)(const uint16_t* x, size_t n, const void* lines, Type type, size_t stride, size_t count, float* y);
+};
+
 // The word of row r at position w along the summed axis is words[r * rowStride + w * wordStride].
 struct LeftBlock {
   const Word* words;
   size_t rowStride, wordStride;
 };
 
-// Panels of `Multiplier::panelWidth` columns, each laid out [word][column] and padded with zeros.
+// Panels of `Multiplier::panelWidth` columns, each laid out [word][column] and readable in whole vectors.
 struct RightBlock {
   const Word* words;
-  size_t panelStride;
+  size_t panelStride, wordStride;
+};
+
+// A sum in several pieces of equal length, which begin this many words apart in each operand.
+struct Segments {
+  size_t count = 1, leftStride = 0, rightStride = 0;
 };
 
 // c is written in whole multiples of the multiplier's rowAlign and columnAlign.
@@ -122,13 +154,14 @@ struct BlockProduct {
   float* c;
   size_t cStride;
   bool accumulate;
+  Segments segments = {};
 };
 
 struct Multiplier {
   // kFloat32 or kBfloat16.
   Type type;
   size_t stripRows, panelWidth;
-  // A rowAlign above 1 marks a tile unit, whose left block must be padded with zeros and have a wordStride of 1.
+  // A rowAlign above 1 marks a tile unit. It takes only blocks as they are packed, in one segment.
   size_t rowAlign, columnAlign, wordAlign;
   void (*multiply)(const BlockProduct& product);
 };

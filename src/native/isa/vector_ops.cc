@@ -1,5 +1,6 @@
 #include "isa/dots.h"
 #include "isa/elementwise.h"
+#include "isa/epilogue.h"
 #include "isa/formats.h"
 #include "isa/layers.h"
 #include "isa/shuffles.h"
@@ -24,6 +25,7 @@ constexpr VectorOps MakeTable() {
   ops.select = Select;
   ops.multiplyAdd = MultiplyAdd;
   ops.affine = Affine;
+  ops.finish = Finish;
   ops.routeToMax = RouteToMax;
   ops.reduce = ApplyReduce;
   ops.dot = Dot;

@@ -1,4 +1,5 @@
 // Convolution and its gradients as products with a matrix of patches.
+#include "gemm/sliding.h"
 #include "ops/products.h"
 #include "ops/window.h"
 
@@ -25,7 +26,7 @@ void Convolve(Call& call) {
   const Widened bias(ReadVector(call, w.outChannels));
   const Patches patches = {w.rows, w.columns, w.inChannels};
   const size_t depth = w.Taps() * w.inChannels;
-  Gemm({w.batch * w.OutPixels(),
+  MultiplyPatches({w.batch * w.OutPixels(),
         w.outChannels,
         depth,
         {c.x, 0, depth, Along::kSum, c.precision, &patches},
@@ -41,7 +42,7 @@ void InputGradient(Call& call) {
   const Window& w = c.window;
   const Patches patches = {w.rows.Reversed(), w.columns.Reversed(), w.outChannels};
   const size_t depth = w.Taps() * w.outChannels;
-  Gemm({w.batch * w.InPixels(),
+  MultiplyPatches({w.batch * w.InPixels(),
         w.inChannels,
         depth,
         {c.y, 0, depth, Along::kSum, c.precision, &patches},
@@ -54,7 +55,7 @@ void FilterGradient(Call& call) {
   const Window& w = c.window;
   const Patches patches = {w.rows, w.columns, w.inChannels};
   const size_t length = w.Taps() * w.inChannels;
-  Gemm({length,
+  MultiplyPatches({length,
         w.outChannels,
         w.batch * w.OutPixels(),
         {c.x, 0, length, Along::kResult, c.precision, &patches},

@@ -54,6 +54,19 @@ void Copy(Call& call) {
   });
 }
 
+// Stores [batch, tokens, width] in a cache [batch, capacity, width], from a position on.
+void WriteTokens(Call& call) {
+  const View x = call.Buffer(), cache = call.Buffer().Typed(x.type);
+  const size_t position = call.Size(), batch = call.Size(), capacity = call.Size(), width = call.Size();
+  cache.Sized({batch, capacity, width});
+  if (cache.count == 0) return;
+  const size_t tokens = x.count / (batch * width);
+  x.Sized({batch, tokens, width});
+  Require(position + tokens <= capacity, "the tokens do not fit the cache");
+  for (size_t i = 0; i < batch; i++)
+    std::memmove(cache.At((i * capacity + position) * width), x.At(i * tokens * width), tokens * width * SizeOf(x.type));
+}
+
 // A table [outer, length, inner] and the rows [outer, indices, inner] that are picked from it.
 struct Lookup {
   View source, indices, target;
@@ -115,7 +128,7 @@ void ScatterAdd(Call& call) {
   });
 }
 
-const Exports exports = {{"copy", Copy}, {"gather", Gather}, {"scatterAdd", ScatterAdd}};
+const Exports exports = {{"copy", Copy}, {"writeTokens", WriteTokens}, {"gather", Gather}, {"scatterAdd", ScatterAdd}};
 
 }  // namespace
 }  // namespace trencadis

@@ -1,0 +1,65 @@
+#include "gemm/few_rows.h"
+
+#include "core/threads.h"
+
+namespace trencadis {
+namespace {
+
+constexpr size_t kFewRows = 3;
+// Lines that stay in the first-level cache while each row passes over them.
+constexpr size_t kLines = 16;
+
+// Runs dots(row, lines, count, sums) over all lines of the right operand.
+template <class Dots>
+void ShareLines(const GemmProblem& problem, const Dots& dots) {
+  const Matrix& b = problem.b;
+  // Each thread gets long runs of memory, which the prefetchers need.
+  const size_t tasks = problem.n * problem.k < 2 * kTaskElements ? 1 : 2 * AvailableThreads();
+  const size_t size = RoundUp(CeilDiv(problem.n, tasks), kLines);
+  ParallelFor(CeilDiv(problem.n, size), [&](size_t task) {
+    const Span share = {task * size, std::min(size, problem.n - task * size)};
+    Scratch<float> sums(problem.m * share.count);
+    for (size_t line = 0; line < share.count; line += kLines) {
+      const char* lines = b.view.At(b.start + (share.start + line) * b.lineStride);
+      for (size_t row = 0; row < problem.m; row++)
+        dots(row, lines, std::min(kLines, share.count - line), sums + row * share.count + line);
+    }
+    Finish(problem, {0, problem.m}, share, sums, share.count);
+  });
+}
+
+}  // namespace
+
+bool SuitsFewRows(const GemmProblem& problem) {
+  const Matrix &a = problem.a, &b = problem.b;
+  return problem.m <= kFewRows && a.along == Along::kSum && !a.patches && b.along == Along::kSum &&
+         b.view.type <= Type::kE5M2 && !NeedsRounding(b);
+}
+
+void MultiplyFewRows(const GemmProblem& problem) {
+  const Matrix &a = problem.a, &b = problem.b;
+  const VectorOps& ops = Ops();
+  const PairDots* pairs = IsFp8(b.view.type) && FitsBfloat16(a) ? activePath->pairDots : nullptr;
+  const size_t k = problem.k, stride = RoundUp(k, pairs ? pairs->step : 16);
+  Scratch<float> rows(problem.m * stride);
+  for (size_t row = 0; row < problem.m; row++) {
+    float* x = rows + row * stride;
+    ops.widen(a.view.At(a.start + row * a.lineStride), a.view.type, x, k);
+    if (NeedsRounding(a)) ops.roundToHalf(x, a.precision, x, k);
+  }
+  if (!pairs) {
+    return ShareLines(problem, [&](size_t row, const char* lines, size_t count, float* sums) {
+      ops.dotLines(rows + row * stride, k, lines, b.view.type, b.lineStride, count, sums);
+    });
+  }
+  Scratch<uint16_t> narrow(problem.m * stride);
+  for (size_t row = 0; row < problem.m; row++) {
+    ops.narrow(rows + row * stride, narrow + row * stride, Type::kBfloat16, k);
+    pairs->arrange(narrow + row * stride, k);
+  }
+  ShareLines(problem, [&](size_t row, const char* lines, size_t count, float* sums) {
+    pairs->dotLines(narrow + row * stride, k, lines, b.view.type, b.lineStride, count, sums);
+  });
+}
+
+}  // namespace trencadis
