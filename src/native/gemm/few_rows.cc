@@ -39,7 +39,7 @@ bool SuitsFewRows(const GemmProblem& problem) {
 void MultiplyFewRows(const GemmProblem& problem) {
   const Matrix &a = problem.a, &b = problem.b;
   const VectorOps& ops = Ops();
-  const PairDots* pairs = IsFp8(b.view.type) && FitsBfloat16(a) ? activePath->pairDots : nullptr;
+  const PairDots* pairs = FitsBfloat16(a) && FitsBfloat16(b) ? activePath->pairDots : nullptr;
   const size_t k = problem.k, stride = RoundUp(k, pairs ? pairs->step : 16);
   Scratch<float> rows(problem.m * stride);
   for (size_t row = 0; row < problem.m; row++) {
@@ -55,7 +55,7 @@ void MultiplyFewRows(const GemmProblem& problem) {
   Scratch<uint16_t> narrow(problem.m * stride);
   for (size_t row = 0; row < problem.m; row++) {
     ops.narrow(rows + row * stride, narrow + row * stride, Type::kBfloat16, k);
-    pairs->arrange(narrow + row * stride, k);
+    pairs->arrange(narrow + row * stride, k, b.view.type);
   }
   ShareLines(problem, [&](size_t row, const char* lines, size_t count, float* sums) {
     pairs->dotLines(narrow + row * stride, k, lines, b.view.type, b.lineStride, count, sums);

@@ -1,5 +1,5 @@
-// One bfloat16 vector times many lines of FP8. Widening to float32 would take longer than reading them from memory, so
-// each byte is looked up as a bfloat16 value instead.
+// One bfloat16 vector times many lines of bfloat16 or FP8. Widening those to float32 would not keep up with memory, so
+// they are multiplied in pairs, and each FP8 byte is looked up as a bfloat16 value.
 #include "isa/fp8_table.h"
 #include "isa/lane_sums.h"
 #include "isa/pairs.h"
@@ -61,9 +61,17 @@ class Decoder {
 };
 #endif
 
-void Arrange(uint16_t* x, size_t n) {
+// The same for lines that are bfloat16 already, which come in their own order.
+INLINE Widened ReadBfloat16(const uint8_t* from, size_t count) {
+  if (count == kStep) return {Load(from, Whole{}), Load(from + sizeof(Floats), Whole{})};
+  Widened values{};
+  __builtin_memcpy(&values, from, 2 * count);
+  return values;
+}
+
+void Arrange(uint16_t* x, size_t n, Type lines) {
   for (size_t i = n; i % kStep != 0; i++) x[i] = 0;
-  for (size_t at = 0; at < n; at += kStep) {
+  for (size_t at = 0; at < n && IsFp8(lines); at += kStep) {
     uint16_t groups[kStep / kGroup][kGroup];
     __builtin_memcpy(groups, x + at, sizeof groups);
     for (size_t g = 0; g < kStep / kGroup; g++)
@@ -71,21 +79,30 @@ void Arrange(uint16_t* x, size_t n) {
   }
 }
 
-void DotLines(const uint16_t* x, size_t n, const void* lines, Type type, size_t stride, size_t count, float* y) {
-  const Decoder decode(type == Type::kE4M3 ? kE4M3Bytes : kE5M2Bytes);
+template <size_t kSize, class Read>
+INLINE void DotLinesWith(const uint16_t* x, size_t n, const void* lines, size_t stride, size_t count, float* y, const Read& read) {
   SumLines(count, y, [&](size_t index) {
-    const uint8_t* line = static_cast<const uint8_t*>(lines) + index * stride;
+    const uint8_t* line = static_cast<const uint8_t*>(lines) + index * stride * kSize;
     Floats even{}, odd{};
     const auto add = [&](size_t at, size_t length) {
-      const Widened values = decode(line + at, length);
+      const Widened values = read(line + at * kSize, length);
       even = AddPairProducts(even, Load(x + at, Whole{}), values.even);
       odd = AddPairProducts(odd, Load(x + at + kStep / 2, Whole{}), values.odd);
     };
     size_t i = 0;
-    for (; i + kStep <= n; i += kStep) __builtin_prefetch(line + i + kPrefetchBytes), add(i, kStep);
+    for (; i + kStep <= n; i += kStep) {
+      for (size_t byte = 0; byte < kStep * kSize; byte += 64) __builtin_prefetch(line + i * kSize + byte + kPrefetchBytes);
+      add(i, kStep);
+    }
     if (i < n) add(i, n - i);
     return even + odd;
   });
+}
+
+void DotLines(const uint16_t* x, size_t n, const void* lines, Type type, size_t stride, size_t count, float* y) {
+  if (type == Type::kBfloat16)
+    return DotLinesWith<2>(x, n, lines, stride, count, y, [](const uint8_t* from, size_t length) { return ReadBfloat16(from, length); });
+  DotLinesWith<1>(x, n, lines, stride, count, y, Decoder(type == Type::kE4M3 ? kE4M3Bytes : kE5M2Bytes));
 }
 
 }  // namespace

@@ -120,12 +120,12 @@ struct VectorOps {
   void (*adam)(const AdamFactors& factors, const float* gradient, float* parameter, float* m, float* v, size_t n);
 };
 
-// As VectorOps::dotLines, for a vector of bfloat16 and lines of FP8.
+// As VectorOps::dotLines, for a vector of bfloat16 and lines of bfloat16 or FP8.
 struct PairDots {
   // The vector needs room for a whole number of these.
   size_t step;
   // Puts it into the order in which dotLines reads it.
-  void (*arrange)(uint16_t* x, size_t n);
+  void (*arrange)(uint16_t* x, size_t n, Type lines);
   void (*dotLines)(const uint16_t* x, size_t n, const void* lines, Type type, size_t stride, size_t count, float* y);
 };
 
