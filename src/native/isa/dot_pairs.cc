@@ -90,10 +90,7 @@ INLINE void DotLinesWith(const uint16_t* x, size_t n, const void* lines, size_t 
       odd = AddPairProducts(odd, Load(x + at + kStep / 2, Whole{}), values.odd);
     };
     size_t i = 0;
-    for (; i + kStep <= n; i += kStep) {
-      for (size_t byte = 0; byte < kStep * kSize; byte += 64) __builtin_prefetch(line + i * kSize + byte + kPrefetchBytes);
-      add(i, kStep);
-    }
+    for (; i + kStep <= n; i += kStep) add(i, kStep);
     if (i < n) add(i, n - i);
     return even + odd;
   });

@@ -7,6 +7,9 @@
 namespace trencadis {
 namespace {
 
+// Far enough ahead to cover the latency of memory, and across the page ends where the hardware prefetcher stops.
+constexpr size_t kPrefetchBytes = 2048;
+
 template <class Codes, class Decode>
 INLINE Floats DotLine(const float* x, const char* line, size_t n, Decode decode) {
   constexpr size_t kSize = sizeof(Codes) / kLanes, kChains = 4;

@@ -6,9 +6,6 @@
 namespace trencadis {
 namespace {
 
-// Far enough ahead to cover the latency of memory, and across the page ends where the hardware prefetcher stops.
-constexpr size_t kPrefetchBytes = 2048;
-
 // Lane i of the result is the sum of the lanes of vector i. Far cheaper than summing each vector by itself.
 INLINE Floats SumEach(Floats* vectors) {
 #pragma GCC unroll 4
