@@ -30,6 +30,12 @@ export interface Addon {
   /** The names of the operations of each family, in the order of their codes. */
   operations(): [unary: string[], binary: string[], reduce: string[]];
 
+  /**
+   * Makes many calls, given as the bytes of a Float64Array. Each is its function's place among the addon's keys, then
+   * its arguments, where an array is its length and then its items.
+   */
+  replay(calls: Uint8Array): void;
+
   setMemoryLimit(bytes: number): void;
   allocate(type: number, count: number): Handle;
   release(buffer: Handle): void;

@@ -3,6 +3,7 @@
  * makes the same native calls again, on the same buffers, one position further on.
  */
 import * as tf from "@tensorflow/tfjs";
+import { words } from "../support/words.js";
 import type { Addon, Handle } from "./addon.js";
 import { isWatched, retain } from "./engine-hook.js";
 import { precisionPolicy } from "./kernel-precision.js";
@@ -10,25 +11,18 @@ import { elementTypeOf, nativeBackend, type NativeBackend } from "./native-backe
 import { isObserved, observeKernels } from "./observe.js";
 
 type NativeFunction = (...args: unknown[]) => unknown;
-type Advance = (args: unknown[]) => void;
 
-/** The calls that tell JavaScript nothing, each with how it changes from one token to the next. */
-const REPEATABLE: Partial<Record<keyof Addon, Advance | null>> = {
-  attention: ([sizes]) => void (sizes as number[])[2]++,
-  writeTokens: (args) => void (args as number[])[2]++,
-  binary: null,
-  convert: null,
-  copy: null,
-  dequantize: null,
-  matMul: null,
-  normalize: null,
-  rotary: null,
-  unary: null,
-};
+/** The calls that tell JavaScript nothing. */
+const REPEATABLE = new Set(words("attention binary convert copy dequantize matMul normalize rotary unary writeTokens"));
+
+/** Which of a call's numbers grows by one with each token: the count of keys, and the position in the cache. */
+const POSITIONS: Record<string, number | undefined> = { attention: 3, writeTokens: 2 };
 
 /** Stands in for the addon. It holds on to the buffers that are released, and hands them out again. */
 class Recorder {
-  readonly calls: { run: NativeFunction; args: unknown[]; advance: Advance | null }[] = [];
+  /** The calls, as `Addon.replay` takes them. */
+  readonly numbers: number[] = [];
+  readonly positions: number[] = [];
   readonly addon: Addon;
   /** The type and size of each buffer in use. */
   readonly inUse = new Map<Handle, string>();
@@ -36,7 +30,7 @@ class Recorder {
   isFaithful = true;
 
   constructor(private readonly real: Addon) {
-    const functions = Object.entries(real).map(([name, run]) => [name, this.#noting(name as keyof Addon, run)]);
+    const functions = Object.entries(real).map(([name, run], code) => [name, this.#noting(name, code, run)]);
     this.addon = { ...Object.fromEntries(functions), allocate: this.#allocate, release: this.#release };
   }
 
@@ -45,11 +39,14 @@ class Recorder {
     this.#spare.clear();
   }
 
-  #noting(name: keyof Addon, run: NativeFunction): NativeFunction {
-    const advance = REPEATABLE[name];
+  #noting(name: string, code: number, run: NativeFunction): NativeFunction {
     return (...args) => {
-      if (advance === undefined) this.isFaithful = false;
-      else this.calls.push({ run, args, advance });
+      this.isFaithful &&= REPEATABLE.has(name);
+      if (this.isFaithful) {
+        const start = this.numbers.push(code);
+        this.numbers.push(...args.flatMap((each) => (Array.isArray(each) ? [each.length, ...each] : Number(each))));
+        if (POSITIONS[name]) this.positions.push(start + POSITIONS[name]);
+      }
       return run(...args);
     };
   }
@@ -88,6 +85,7 @@ export class TokenReplay {
   readonly #inputs: tf.Tensor[];
   /** The weights and caches that the calls name. */
   #outside: { tensor: tf.Tensor; dataId: object; handle: Handle }[] = [];
+  #calls = new Float64Array();
   #result?: tf.Tensor;
 
   /** Later inputs must have the shapes and storages of these. */
@@ -108,6 +106,7 @@ export class TokenReplay {
       this.#outside = [...read]
         .filter((tensor) => !tensor.isDisposed && tensor !== result)
         .map((tensor) => ({ tensor, dataId: tensor.dataId, handle: backend.handleOf(tensor) }));
+      this.#calls = Float64Array.from(recorder.numbers);
       this.#result = retain(result);
       result.dispose();
       return copyOf(backend, this.#result);
@@ -139,10 +138,8 @@ export class TokenReplay {
   next(inputs: tf.Tensor[]): tf.Tensor {
     const backend = this.#backend;
     inputs.forEach((x, i) => backend.addon.convert(backend.handleOf(x), backend.handleOf(this.#inputs[i])));
-    for (const { run, args, advance } of this.#recorder.calls) {
-      advance?.(args);
-      run(...args);
-    }
+    for (const at of this.#recorder.positions) this.#calls[at]++;
+    backend.addon.replay(new Uint8Array(this.#calls.buffer));
     return copyOf(backend, this.#result as tf.Tensor);
   }
 

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { words } from "../support/words.js";
 
 /** Op names by the precision they run in under autocast. Ops on neither list follow their inputs. */
 export interface OpLists {
@@ -15,8 +16,6 @@ export interface DeviceProfile {
   /** Whether delayed scaling rounds its scales to powers of two unless told otherwise. */
   powerOfTwoScales: boolean;
 }
-
-const words = (text: string) => text.trim().split(/\s+/);
 
 export const CPU_PROFILE: DeviceProfile = {
   name: "cpu",

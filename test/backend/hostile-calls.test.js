@@ -75,6 +75,20 @@ const ODD_NUMBERS = [
   Infinity,
 ];
 
+test("a replay makes its calls, and refuses damaged ones", () => {
+  const [x, y] = [tf.tensor([1, -2]), tf.zeros([2])];
+  const [from, to] = [x, y].map((tensor) => tf.backend().handleOf(tensor));
+  const codeOf = (name) => Object.keys(addon).indexOf(name);
+  const replay = (...numbers) => addon.replay(new Uint8Array(Float64Array.from(numbers).buffer));
+  replay(codeOf("convert"), from, to, codeOf("binary"), 0, to, 1, 2, from, 1, 1, to, 1, 1);
+  expect(y.arraySync()).toEqual([2, -4]);
+  expect(() => replay(codeOf("convert"), from)).toThrow("an argument is missing");
+  expect(() => replay(codeOf("binary"), 0, to, 2 ** 40)).toThrow("out of range");
+  expect(() => replay(codeOf("replay"), 0)).toThrow("only numbers");
+  expect(() => replay(1000)).toThrow("out of range");
+  expect(() => addon.replay(new Uint8Array(7))).toThrow("size");
+});
+
 test("damaged arguments give an error or a result, never a crash", () => {
   const calls = recordCalls();
   expect(new Set(calls.map(({ name }) => name)).size).toBeGreaterThanOrEqual(30);

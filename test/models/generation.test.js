@@ -1,6 +1,16 @@
 import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
-import { autocast, ByteTokenizer, CausalLM, Float8WeightOnlyConfig, loadSafetensors, memoryStats, observeKernels, PretrainedTokenizer, quantize } from "trencadis";
+import {
+  autocast,
+  ByteTokenizer,
+  CausalLM,
+  Float8WeightOnlyConfig,
+  loadSafetensors,
+  memoryStats,
+  observeKernels,
+  PretrainedTokenizer,
+  quantize,
+} from "trencadis";
 import { expect, test, vi } from "vitest";
 import { TokenReplay } from "../../src/backend/replay.js";
 import { TextStream } from "../../src/data/text-stream.js";

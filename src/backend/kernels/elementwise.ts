@@ -1,4 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
+import { words } from "../../support/words.js";
 import type { ElementType, Handle } from "../addon.js";
 import type { Storage } from "../formats.js";
 import { codeOf, defineKernel, sizeOf, type Info, type Run } from "./kernel.js";
@@ -38,7 +39,6 @@ export function binary(run: Run, op: string, a: Info, b: Info, type?: ElementTyp
   return y;
 }
 
-const words = (text: string) => text.trim().split(/\s+/);
 const isFloat = (x: Info) => x.dtype === "float32";
 
 type UnaryAttrs = { alpha?: number; clipValueMin?: number; clipValueMax?: number } | undefined;

@@ -27,7 +27,16 @@ size_t AsSize(ptrdiff_t integer) {
 
 }  // namespace
 
-double Call::Number() { return NumberOf(env, *next_++); }
+napi_value Call::Next() {
+  Require(next_, "only numbers can be replayed");
+  return *next_++;
+}
+
+double Call::Number() {
+  if (next_) return NumberOf(env, Next());
+  Require(HasNumbers(), "an argument is missing");
+  return *number_++;
+}
 
 size_t Call::Size() { return AsSize(IntegerOf(Number())); }
 
@@ -38,14 +47,15 @@ size_t Call::Code(size_t limit) {
 }
 
 bool Call::Flag() {
+  if (!next_) return Number() != 0;
   bool flag;
-  Require(napi_get_value_bool(env, *next_++, &flag) == napi_ok, "expected a boolean");
+  Require(napi_get_value_bool(env, Next(), &flag) == napi_ok, "expected a boolean");
   return flag;
 }
 
 std::string Call::Text() {
   size_t length;
-  const napi_value value = *next_++;
+  const napi_value value = Next();
   Require(napi_get_value_string_utf8(env, value, nullptr, 0, &length) == napi_ok, "expected a string");
   std::string text(length, '\0');
   napi_get_value_string_utf8(env, value, text.data(), length + 1, &length);
@@ -61,14 +71,19 @@ View Call::Bytes() {
   napi_typedarray_type kind;
   size_t length;
   void* data;
-  const napi_status status = napi_get_typedarray_info(env, *next_++, &kind, &length, &data, nullptr, nullptr);
+  const napi_status status = napi_get_typedarray_info(env, Next(), &kind, &length, &data, nullptr, nullptr);
   const bool isWide = status == napi_ok && (kind == napi_float32_array || kind == napi_int32_array);
   Require(status == napi_ok && (isWide || kind == napi_uint8_array), "expected a Uint8, Int32 or Float32 array");
   return {static_cast<char*>(data), Type::kBool, isWide ? 4 * length : length};
 }
 
 std::vector<ptrdiff_t> Call::Integers() {
-  const napi_value array = *next_++;
+  if (!next_) {
+    std::vector<ptrdiff_t> integers(Code(end_ - number_));
+    for (ptrdiff_t& integer : integers) integer = IntegerOf(Number());
+    return integers;
+  }
+  const napi_value array = Next();
   uint32_t length;
   Require(napi_get_array_length(env, array, &length) == napi_ok && length <= kLongestArray, "expected an array");
   std::vector<ptrdiff_t> integers(length);

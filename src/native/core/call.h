@@ -26,6 +26,12 @@ class Call {
   Call(napi_env env, Instance& instance, const napi_value* arguments)
       : env(env), instance(instance), next_(arguments) {}
 
+  // A call within `outer` whose arguments are these numbers. An array is its length and then its items.
+  Call(const Call& outer, const double* numbers, const double* end)
+      : env(outer.env), instance(outer.instance), number_(numbers), end_(end) {}
+
+  bool HasNumbers() const { return number_ != end_; }
+
   double Number();
   float Float() { return static_cast<float>(Number()); }
   size_t Size();
@@ -51,7 +57,10 @@ class Call {
   napi_value result = nullptr;
 
  private:
-  const napi_value* next_;
+  napi_value Next();
+
+  const napi_value* next_ = nullptr;
+  const double *number_ = nullptr, *end_ = nullptr;
 };
 
 // A file of ops names its functions by defining one of these at namespace scope.

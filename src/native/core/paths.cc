@@ -87,7 +87,8 @@ std::vector<Path> ListPaths() {
   };
 #ifdef HAS_kAvx512OpsModel
   paths.push_back({"amx-model", "", &kAvx512OpsModel, &kAvx512Float32Model, &kAmxBfloat16Model, &kAvx512PairDotsModel});
-  paths.push_back({"avx512-bf16-model", "", &kAvx512OpsModel, &kAvx512Float32Model, &kAvx512Bfloat16Model, &kAvx512PairDotsModel});
+  paths.push_back(
+      {"avx512-bf16-model", "", &kAvx512OpsModel, &kAvx512Float32Model, &kAvx512Bfloat16Model, &kAvx512PairDotsModel});
   paths.push_back({"avx512-model", "", &kAvx512OpsModel, &kAvx512Float32Model, nullptr});
   paths.push_back({"avx2-model", "", &kPortableOps, &kAvx2Float32Model, nullptr});
 #endif

@@ -14,13 +14,38 @@ void SetThreadCount(size_t count);
 // How many threads a loop started here would get: 1 inside another parallel loop.
 size_t AvailableThreads();
 
-void RunTasks(size_t count, void (*task)(const void*, size_t), const void* context);
+// The tasks that one thread gets. They are mostly neighbours, so it keeps its part of a tensor from loop to loop.
+class Tasks {
+ public:
+  static Tasks Alone(size_t count) { return Tasks(false, count); }
+  static Tasks Pooled(size_t thread) { return Tasks(true, thread); }
+  bool Next(size_t& task);
 
-// Runs body(0) to body(count - 1) in any order. An exception in one of them is rethrown here.
+ private:
+  Tasks(bool isPooled, size_t extent) : isPooled_(isPooled), extent_(extent) {}
+
+  const bool isPooled_;
+  // The count and the tasks taken, or in the pool, the thread's number and the shares that it has found empty.
+  const size_t extent_;
+  size_t done_ = 0;
+};
+
+using Walk = void (*)(const void* context, Tasks& tasks);
+void RunTasks(size_t count, Walk walk, const void* context);
+
+// Runs body(tasks) once on each thread, which can so keep things from one task to the next. Rethrows its exceptions.
+template <class Body>
+void ParallelWalk(size_t count, const Body& body) {
+  RunTasks(count, [](const void* context, Tasks& tasks) { (*static_cast<const Body*>(context))(tasks); }, &body);
+}
+
+// Runs body(0) to body(count - 1) in any order.
 template <class Body>
 void ParallelFor(size_t count, const Body& body) {
   if (count == 1) return body(size_t{0});
-  RunTasks(count, [](const void* context, size_t index) { (*static_cast<const Body*>(context))(index); }, &body);
+  ParallelWalk(count, [&](Tasks& tasks) {
+    for (size_t task; tasks.Next(task);) body(task);
+  });
 }
 
 // Below this many elements, handing work to another thread costs more than it saves.

@@ -1,7 +1,8 @@
 #include "gemm/gemm.h"
 
-#include "core/threads.h"
+#include "gemm/blocks.h"
 #include "gemm/few_rows.h"
+#include "gemm/short_sums.h"
 
 namespace trencadis {
 namespace {
@@ -12,20 +13,8 @@ constexpr size_t kBlockRows = 192, kBlockColumns = 256, kBlockWords = 256;
 constexpr size_t kRowsInOneBlock = 288;
 // A right operand that several tasks read is packed once for all of them, unless the copy would be larger than this.
 constexpr size_t kMaxSharedWords = size_t{8} << 20;
-// Multiply-adds that are worth waking another thread for.
-constexpr size_t kParallelWork = size_t{1} << 18;
 // A small result with a long sum has too few blocks to share out, so its sum is cut into parts.
-constexpr size_t kSmallResult = 192 * 192, kPartDepth = 2048, kMaxParts = 16;
-
-// Equal blocks that cover an axis.
-struct Blocks {
-  size_t total, size, count;
-
-  Blocks(size_t total, size_t largest, size_t align)
-      : total(total), size(RoundUp(CeilDiv(total, CeilDiv(total, largest)), align)), count(CeilDiv(total, size)) {}
-
-  Span operator[](size_t index) const { return {index * size, std::min(size, total - index * size)}; }
-};
+constexpr size_t kSmallResult = 256 * 256, kPartDepth = 768, kMaxParts = 16;
 
 template <class Body>
 void ForEach(size_t count, bool inParallel, const Body& body) {
@@ -99,13 +88,13 @@ class RightOperand {
 };
 
 void MultiplyBlocks(const GemmProblem& problem) {
+  if (MultiplyShortSums(problem)) return;
   const Multiplier& multiplier = ChooseMultiplier(problem.a, problem.b);
-  const bool inParallel = AvailableThreads() > 1 && problem.m * problem.n >= kParallelWork / problem.k;
+  const bool inParallel = IsWorthThreads(problem);
   const Tiling tiling(problem, multiplier, inParallel ? 2 * AvailableThreads() : 1);
   const Blocks &rows = tiling.rows, &columns = tiling.columns, &depth = tiling.depth;
   const RightOperand right(multiplier, problem.b, tiling, inParallel);
-  const bool isInPlace = problem.result.type == Type::kFloat32 && problem.n % multiplier.columnAlign == 0 &&
-                         problem.m % multiplier.rowAlign == 0;
+  const bool isInPlace = SumsInPlace(problem, multiplier);
   // With one step along the sum, each strip is finished at once and the next can reuse its memory.
   const bool keepsSums = isInPlace || depth.count > 1;
   const size_t strip = multiplier.stripRows, stride = isInPlace ? problem.n : tiling.groupSize * columns.size + 16;
@@ -146,7 +135,8 @@ void MultiplyInParts(const GemmProblem& problem, size_t partCount) {
   const size_t size = problem.m * problem.n,
                partDepth = RoundUp(CeilDiv(problem.k, std::max<size_t>(partCount, 1)), 32);
   Scratch<float> parts(partCount * size);
-  ParallelFor(partCount, [&](size_t part) {
+  // With more threads than parts, each part is shared out instead.
+  ForEach(partCount, partCount >= AvailableThreads(), [&](size_t part) {
     const size_t start = part * partDepth, depth = std::min(partDepth, problem.k - start);
     const View sums = {reinterpret_cast<char*>(parts + part * size), Type::kFloat32, size};
     MultiplyBlocks({problem.m, problem.n, depth, FromDepth(problem.a, start), FromDepth(problem.b, start), sums});

@@ -20,12 +20,15 @@ class LineReader {
     return matrix_.view.At(matrix_.start + line * matrix_.lineStride + start);
   }
 
+  void Fetch(size_t line, size_t start, size_t bytes) const {
+    const char* piece = Address(line, start);
+    for (size_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(piece + offset);
+  }
+
   // A block takes a short piece of each line, and the hardware prefetcher does not see the next one coming.
   void Prefetch(size_t line, Span span) const {
     if (matrix_.patches || span.count == matrix_.lineStride) return;
-    const char* piece = Address(line, span.start);
-    const size_t bytes = std::min(span.count * SizeOf(matrix_.view.type), kLongestPrefetch);
-    for (size_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(piece + offset);
+    Fetch(line, span.start, std::min(span.count * SizeOf(matrix_.view.type), kLongestPrefetch));
   }
 
   // Returns `to`, or the matrix's own memory if that needs no change.

@@ -75,11 +75,15 @@ size_t RightCapacity(const Multiplier& multiplier, size_t columns, size_t depth)
   return Product({RoundUp(columns, multiplier.panelWidth), WordsFor(multiplier, depth)});
 }
 
-LeftBlock PackLeft(const Multiplier& multiplier, const Matrix& matrix, Span rows, Span depth, Word* to) {
-  LineReader reader(multiplier, matrix);
+bool IsLeftInPlace(const Multiplier& multiplier, const Matrix& matrix, size_t depth) {
   // Tiles load whole cache lines, which a matrix's own rows may straddle or alias.
   const bool suits = multiplier.rowAlign == 1 && matrix.along == Along::kSum;
-  if (suits && reader.IsInPlace() && IsWholeWords(multiplier, matrix, depth.count)) {
+  return suits && LineReader(multiplier, matrix).IsInPlace() && IsWholeWords(multiplier, matrix, depth);
+}
+
+LeftBlock PackLeft(const Multiplier& multiplier, const Matrix& matrix, Span rows, Span depth, Word* to) {
+  LineReader reader(multiplier, matrix);
+  if (IsLeftInPlace(multiplier, matrix, depth.count)) {
     const auto* words = reinterpret_cast<const Word*>(reader.Address(rows.start, depth.start));
     return {words, matrix.lineStride / ValuesPerWord(multiplier), 1};
   }
@@ -120,6 +124,9 @@ RightBlock PackRight(const Multiplier& multiplier, const Matrix& matrix, Span co
   for (size_t column = 0; column < columns.count; column += group) {
     const size_t count = std::min(group, columns.count - column), first = columns.start + column;
     for (size_t c = 0; c < count && !isInPlace; c++) reader.Copy(first + c, depth, lines + c * stride, words);
+    // The transposition reads across the lines, where the hardware prefetcher does not follow.
+    for (size_t c = column + group; isInPlace && c < std::min(column + 2 * group, columns.count); c++)
+      reader.Fetch(columns.start + c, depth.start, words * sizeof(Word));
     const Word* from = isInPlace ? reinterpret_cast<const Word*>(reader.Address(first, depth.start)) : lines;
     Ops().transpose(from, stride, count, words, to + column / width * panelStride + column % width, width);
   }

@@ -34,7 +34,9 @@ size_t WordsFor(const Multiplier& multiplier, size_t depth);
 size_t LeftCapacity(const Multiplier& multiplier, size_t rows, size_t depth);
 size_t RightCapacity(const Multiplier& multiplier, size_t columns, size_t depth);
 
-// May hand back the matrix's own memory.
+bool IsLeftInPlace(const Multiplier& multiplier, const Matrix& matrix, size_t depth);
+
+// Hands back the matrix's own memory if it is in place.
 LeftBlock PackLeft(const Multiplier& multiplier, const Matrix& matrix, Span rows, Span depth, Word* to);
 RightBlock PackRight(const Multiplier& multiplier, const Matrix& matrix, Span columns, Span depth, Word* to);
 

@@ -105,8 +105,15 @@ void SlideFilter(const GemmProblem& problem, const Images& images) {
         const RightBlock right = {filter.words + taps.first * tapStride, filter.panelStride, filter.wordStride};
         const Segments segments = {taps.count, taps.sourceStep * rowWords, taps.step * tapStride};
         for (size_t x = 0; x < images.width; x += strip) {
-          multiplier.multiply({{left + x * pixelStep, pixelStep, 1}, right, std::min(strip, images.width - x), n,
-                               tapWords, sums + x * stride, stride, false, segments});
+          multiplier.multiply({{left + x * pixelStep, pixelStep, 1},
+                               right,
+                               std::min(strip, images.width - x),
+                               n,
+                               tapWords,
+                               sums + x * stride,
+                               stride,
+                               false,
+                               segments});
         }
         const size_t row = (image * images.rows.targetSize + y) * images.width;
         Finish(problem, {row, images.width}, {0, n}, sums, stride);
@@ -119,7 +126,8 @@ void SlideFilter(const GemmProblem& problem, const Images& images) {
 template <class Read>
 void ReadWords(const Images& images, size_t group, size_t n, Word* to, const Read& read) {
   if (ValuesPerWord(images.multiplier) == 1) {
-    if (const void* from = read(group, reinterpret_cast<char*>(to)); from != to) std::memcpy(to, from, n * sizeof(Word));
+    if (const void* from = read(group, reinterpret_cast<char*>(to)); from != to)
+      std::memcpy(to, from, n * sizeof(Word));
     return;
   }
   Scratch<char> even(2 * n), odd(2 * n);
@@ -156,8 +164,14 @@ void SlideGradient(const GemmProblem& problem, const Images& images) {
         if (ys.count == 0) continue;
         const LeftBlock left = {source + (ys.firstSource - band.sources.start) * images.rowValues, 1,
                                 images.columns.stride * images.channels};
-        multiplier.multiply({left, {targets + ys.first * targetRow, multiplier.panelWidth, n}, tapValues, n,
-                             images.width, sums + tap * tapValues * stride, stride, true,
+        multiplier.multiply({left,
+                             {targets + ys.first * targetRow, multiplier.panelWidth, n},
+                             tapValues,
+                             n,
+                             images.width,
+                             sums + tap * tapValues * stride,
+                             stride,
+                             true,
                              {ys.count, ys.sourceStep * images.rowValues, ys.step * targetRow}});
       }
     }

@@ -14,7 +14,8 @@ struct ByteTables {
   alignas(64) uint8_t low[128] = {}, high[128] = {};
 
   constexpr explicit ByteTables(const uint16_t* codes) {
-    for (int i = 0; i < 128; i++) low[i] = static_cast<uint8_t>(codes[i]), high[i] = static_cast<uint8_t>(codes[i] >> 8);
+    for (int i = 0; i < 128; i++)
+      low[i] = static_cast<uint8_t>(codes[i]), high[i] = static_cast<uint8_t>(codes[i] >> 8);
   }
 };
 constexpr ByteTables kE4M3Bytes(kE4M3AsBfloat16.codes), kE5M2Bytes(kE5M2AsBfloat16.codes);
@@ -33,7 +34,8 @@ class Decoder {
 
   // Values past `count` are zero.
   Widened operator()(const uint8_t* from, size_t count) const {
-    const __m512i codes = count == kStep ? _mm512_loadu_si512(from) : _mm512_maskz_loadu_epi8((1ull << count) - 1, from);
+    const __m512i codes =
+        count == kStep ? _mm512_loadu_si512(from) : _mm512_maskz_loadu_epi8((1ull << count) - 1, from);
     const __m512i low = _mm512_permutex2var_epi8(low_[0], codes, low_[1]);
     const __m512i high = _mm512_permutex2var_epi8(high_[0], codes, high_[1]) | (codes & _mm512_set1_epi8(-0x80));
     return {(Floats)_mm512_unpacklo_epi8(low, high), (Floats)_mm512_unpackhi_epi8(low, high)};
@@ -51,7 +53,8 @@ class Decoder {
     uint16_t codes[2][2 * kLanes] = {};
     for (size_t i = 0; i < count; i++) {
       const int magnitude = from[i] & 0x7f, high = tables_.high[magnitude] | (from[i] & 0x80);
-      codes[i / kGroup % 2][i / (2 * kGroup) * kGroup + i % kGroup] = static_cast<uint16_t>(high << 8 | tables_.low[magnitude]);
+      codes[i / kGroup % 2][i / (2 * kGroup) * kGroup + i % kGroup] =
+          static_cast<uint16_t>(high << 8 | tables_.low[magnitude]);
     }
     return {Load(codes[0], Whole{}), Load(codes[1], Whole{})};
   }
@@ -80,7 +83,8 @@ void Arrange(uint16_t* x, size_t n, Type lines) {
 }
 
 template <size_t kSize, class Read>
-INLINE void DotLinesWith(const uint16_t* x, size_t n, const void* lines, size_t stride, size_t count, float* y, const Read& read) {
+INLINE void DotLinesWith(const uint16_t* x, size_t n, const void* lines, size_t stride, size_t count, float* y,
+                         const Read& read) {
   SumLines(count, y, [&](size_t index) {
     const uint8_t* line = static_cast<const uint8_t*>(lines) + index * stride * kSize;
     Floats even{}, odd{};
@@ -98,7 +102,8 @@ INLINE void DotLinesWith(const uint16_t* x, size_t n, const void* lines, size_t 
 
 void DotLines(const uint16_t* x, size_t n, const void* lines, Type type, size_t stride, size_t count, float* y) {
   if (type == Type::kBfloat16)
-    return DotLinesWith<2>(x, n, lines, stride, count, y, [](const uint8_t* from, size_t length) { return ReadBfloat16(from, length); });
+    return DotLinesWith<2>(x, n, lines, stride, count, y,
+                           [](const uint8_t* from, size_t length) { return ReadBfloat16(from, length); });
   DotLinesWith<1>(x, n, lines, stride, count, y, Decoder(type == Type::kE4M3 ? kE4M3Bytes : kE5M2Bytes));
 }
 

@@ -57,7 +57,8 @@ INLINE void StoreBfloat16(void* y, size_t n, Value value) {
     const Bits first = RoundToBfloat16(value(i, Whole{})), second = RoundToBfloat16(value(i + kLanes, Whole{}));
     StoreHighHalves(to + i, first, second);
   }
-  ForEachVector(n - i, [&](size_t at, auto part) { Store(to + i + at, ToShorts(EncodeBfloat16(value(i + at, part))), part); });
+  ForEachVector(n - i,
+                [&](size_t at, auto part) { Store(to + i + at, ToShorts(EncodeBfloat16(value(i + at, part))), part); });
 }
 
 #if defined(__AVX512F__)
@@ -201,7 +202,8 @@ void Narrow(const float* x, void* y, Type type, size_t n) {
 }
 
 void RoundToHalf(const float* x, Type type, float* y, size_t n) {
-  if (type == Type::kBfloat16) return NarrowWith(x, y, n, [](Floats v) { return (Floats)(RoundToBfloat16(v) & 0xffff0000); });
+  if (type == Type::kBfloat16)
+    return NarrowWith(x, y, n, [](Floats v) { return (Floats)(RoundToBfloat16(v) & 0xffff0000); });
   NarrowWith(x, y, n, [](Floats v) { return DecodeFloat16(EncodeFloat16(v)); });
 }
 
@@ -215,7 +217,8 @@ void ToBfloat16(const uint8_t* x, uint16_t* y, size_t n) {
 #if defined(__AVX512F__)
 // Looks up 32 values at a time, and returns how many it did.
 size_t LookUpBfloat16(const uint8_t* x, Type type, uint16_t* y, size_t n) {
-  const __m512i* table = reinterpret_cast<const __m512i*>(type == Type::kE4M3 ? kE4M3AsBfloat16.codes : kE5M2AsBfloat16.codes);
+  const __m512i* table =
+      reinterpret_cast<const __m512i*>(type == Type::kE4M3 ? kE4M3AsBfloat16.codes : kE5M2AsBfloat16.codes);
   const __m512i t0 = table[0], t1 = table[1], t2 = table[2], t3 = table[3], sign = _mm512_set1_epi16(-0x8000);
   size_t i = 0;
   for (; i + 32 <= n; i += 32) {

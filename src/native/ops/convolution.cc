@@ -27,13 +27,13 @@ void Convolve(Call& call) {
   const Patches patches = {w.rows, w.columns, w.inChannels};
   const size_t depth = w.Taps() * w.inChannels;
   MultiplyPatches({w.batch * w.OutPixels(),
-        w.outChannels,
-        depth,
-        {c.x, 0, depth, Along::kSum, c.precision, &patches},
-        {c.filter, 0, w.outChannels, Along::kResult, c.precision},
-        c.y,
-        0,
-        {1, nullptr, nullptr, bias, activation}});
+                   w.outChannels,
+                   depth,
+                   {c.x, 0, depth, Along::kSum, c.precision, &patches},
+                   {c.filter, 0, w.outChannels, Along::kResult, c.precision},
+                   c.y,
+                   0,
+                   {1, nullptr, nullptr, bias, activation}});
 }
 
 // The filter comes with its taps reversed and its channel axes exchanged.
@@ -43,11 +43,11 @@ void InputGradient(Call& call) {
   const Patches patches = {w.rows.Reversed(), w.columns.Reversed(), w.outChannels};
   const size_t depth = w.Taps() * w.outChannels;
   MultiplyPatches({w.batch * w.InPixels(),
-        w.inChannels,
-        depth,
-        {c.y, 0, depth, Along::kSum, c.precision, &patches},
-        {c.filter, 0, w.inChannels, Along::kResult, c.precision},
-        c.x});
+                   w.inChannels,
+                   depth,
+                   {c.y, 0, depth, Along::kSum, c.precision, &patches},
+                   {c.filter, 0, w.inChannels, Along::kResult, c.precision},
+                   c.x});
 }
 
 void FilterGradient(Call& call) {
@@ -56,11 +56,11 @@ void FilterGradient(Call& call) {
   const Patches patches = {w.rows, w.columns, w.inChannels};
   const size_t length = w.Taps() * w.inChannels;
   MultiplyPatches({length,
-        w.outChannels,
-        w.batch * w.OutPixels(),
-        {c.x, 0, length, Along::kResult, c.precision, &patches},
-        {c.y, 0, w.outChannels, Along::kResult, c.precision},
-        c.filter});
+                   w.outChannels,
+                   w.batch * w.OutPixels(),
+                   {c.x, 0, length, Along::kResult, c.precision, &patches},
+                   {c.y, 0, w.outChannels, Along::kResult, c.precision},
+                   c.filter});
 }
 
 const Exports exports = {

@@ -64,7 +64,8 @@ void WriteTokens(Call& call) {
   x.Sized({batch, tokens, width});
   Require(position + tokens <= capacity, "the tokens do not fit the cache");
   for (size_t i = 0; i < batch; i++)
-    std::memmove(cache.At((i * capacity + position) * width), x.At(i * tokens * width), tokens * width * SizeOf(x.type));
+    std::memmove(cache.At((i * capacity + position) * width), x.At(i * tokens * width),
+                 tokens * width * SizeOf(x.type));
 }
 
 // A table [outer, length, inner] and the rows [outer, indices, inner] that are picked from it.

@@ -1,0 +1,29 @@
+#pragma once
+
+#include "core/threads.h"
+#include "gemm/gemm.h"
+
+namespace trencadis {
+
+// Equal blocks that cover an axis.
+struct Blocks {
+  size_t total, size, count;
+
+  Blocks(size_t total, size_t largest, size_t align)
+      : total(total), size(RoundUp(CeilDiv(total, CeilDiv(total, largest)), align)), count(CeilDiv(total, size)) {}
+
+  Span operator[](size_t index) const { return {index * size, std::min(size, total - index * size)}; }
+};
+
+inline bool IsWorthThreads(const GemmProblem& problem) {
+  constexpr size_t kLeastMultiplyAdds = size_t{1} << 18;
+  return AvailableThreads() > 1 && problem.m * problem.n >= kLeastMultiplyAdds / problem.k;
+}
+
+// Whether the micro-kernel can write its sums straight into the result.
+inline bool SumsInPlace(const GemmProblem& problem, const Multiplier& multiplier) {
+  return problem.result.type == Type::kFloat32 && problem.n % multiplier.columnAlign == 0 &&
+         problem.m % multiplier.rowAlign == 0;
+}
+
+}  // namespace trencadis

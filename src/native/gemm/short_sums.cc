@@ -1,0 +1,78 @@
+// Each thread packs a block of columns over the whole sum, keeps it in its own cache, and passes bands of rows over it.
+// No sums wait in memory and nothing packed moves between cores, and the tasks are small enough to end together.
+#include "gemm/short_sums.h"
+
+#include <unistd.h>
+
+#include "gemm/blocks.h"
+
+namespace trencadis {
+namespace {
+
+constexpr size_t kLongestSum = 1024, kBandRows = 48;
+// Beyond this many rows, packing the same columns on several threads costs next to nothing.
+constexpr size_t kManyRows = 1024;
+
+size_t SecondLevelWords() {
+  static const size_t words = [] {
+    long bytes = 0;
+#ifdef _SC_LEVEL2_CACHE_SIZE
+    bytes = sysconf(_SC_LEVEL2_CACHE_SIZE);
+#endif
+    return std::clamp<long>(bytes, 512 << 10, 2 << 20) / sizeof(Word);
+  }();
+  return words;
+}
+
+Blocks ColumnBlocks(const GemmProblem& problem, size_t panel, size_t words, size_t bands, size_t threads) {
+  const size_t panels = CeilDiv(problem.n, panel);
+  const size_t fitting = bands == 1 ? 1 : std::max<size_t>(SecondLevelWords() * 2 / 5 / (words * panel), 1);
+  const size_t count = RoundUp(CeilDiv(panels, fitting), problem.m > kManyRows ? 1 : threads);
+  return Blocks(problem.n, CeilDiv(panels, count) * panel, panel);
+}
+
+}  // namespace
+
+bool MultiplyShortSums(const GemmProblem& problem) {
+  const Multiplier& multiplier = ChooseMultiplier(problem.a, problem.b);
+  const size_t words = WordsFor(multiplier, problem.k), strip = multiplier.stripRows;
+  if (words > kLongestSum) return false;
+  const size_t threads = IsWorthThreads(problem) ? AvailableThreads() : 1;
+  const Blocks bands(problem.m, RoundUp(kBandRows, strip), strip);
+  const Blocks columns = ColumnBlocks(problem, multiplier.panelWidth, words, bands.count, threads);
+  const bool isPacked = !IsLeftInPlace(multiplier, problem.a, problem.k), keepsBands = isPacked && columns.count > 1;
+  if (keepsBands && problem.m * words > SecondLevelWords() * 5 / 8) return false;
+  const size_t bandCapacity = isPacked ? LeftCapacity(multiplier, bands.size, problem.k) : 0;
+  const size_t kept = keepsBands ? bands.count : 1;
+  const bool isInPlace = SumsInPlace(problem, multiplier);
+  const size_t stride = isInPlace ? problem.n : columns.size + 16;
+
+  const auto walk = [&](Tasks& tasks) {
+    Scratch<Word> leftWords(kept * bandCapacity), rightWords(RightCapacity(multiplier, columns.size, problem.k));
+    Scratch<LeftBlock> lefts(kept);
+    Scratch<float> ownSums(isInPlace ? 0 : strip * stride);
+    std::fill_n(+lefts, kept, LeftBlock{});
+    RightBlock right{};
+    for (size_t task, packed = SIZE_MAX; tasks.Next(task);) {
+      const size_t block = task / bands.count, slot = task % bands.count % kept;
+      const Span down = bands[task % bands.count], across = columns[block];
+      if (block != packed) right = PackRight(multiplier, problem.b, across, {0, problem.k}, rightWords), packed = block;
+      LeftBlock& left = lefts[slot];
+      if (!keepsBands || !left.words)
+        left = PackLeft(multiplier, problem.a, down, {0, problem.k}, leftWords + slot * bandCapacity);
+      for (size_t row = 0; row < down.count; row += strip) {
+        const Span rows = {down.start + row, std::min(strip, down.count - row)};
+        float* sums =
+            isInPlace ? problem.result.Floats() + problem.resultStart + rows.start * stride + across.start : ownSums;
+        const LeftBlock part = {left.words + row * left.rowStride, left.rowStride, left.wordStride};
+        multiplier.multiply({part, right, rows.count, across.count, words, sums, stride, false});
+        Finish(problem, rows, across, sums, stride);
+      }
+    }
+  };
+  Tasks all = Tasks::Alone(columns.count * bands.count);
+  threads > 1 ? ParallelWalk(columns.count * bands.count, walk) : walk(all);
+  return true;
+}
+
+}  // namespace trencadis
