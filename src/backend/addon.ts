@@ -32,9 +32,10 @@ export interface Addon {
 
   /**
    * Makes many calls, given as the bytes of a Float64Array. Each is its function's place among the addon's keys, then
-   * its arguments, where an array is its length and then its items.
+   * its arguments, where an array is its length and then its items. A buffer is its place in `buffers`, which gets
+   * those that are left at the end; `allocate` takes the place as a third argument.
    */
-  replay(calls: Uint8Array): void;
+  replay(calls: Uint8Array, buffers: Int32Array): void;
 
   setMemoryLimit(bytes: number): void;
   allocate(type: number, count: number): Handle;

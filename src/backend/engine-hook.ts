@@ -70,7 +70,7 @@ engine.endScope = (result) => {
 const stockRunKernel = engine.runKernel.bind(engine);
 engine.runKernel = (name, inputs, attrs) => {
   const { state } = engine;
-  const kernel = isWatched() ? undefined : tf.getKernel(name, tf.getBackend());
+  const kernel = isRecordingGradients() || isProfiled() ? undefined : tf.getKernel(name, tf.getBackend());
   if (!kernel) return stockRunKernel(name, inputs, attrs);
   state.kernelDepth++;
   try {
@@ -82,9 +82,9 @@ engine.runKernel = (name, inputs, attrs) => {
   }
 };
 
-/** Whether the engine takes note of each kernel: on a tape, in a profile, or for its own checks. */
-export function isWatched(): boolean {
-  return isRecordingGradients() || engine.state.profiling || tf.env().getBool("DEBUG") || tf.env().getBool("IS_TEST");
+/** Whether the engine takes note of each kernel, in a profile or for its own checks. */
+export function isProfiled(): boolean {
+  return engine.state.profiling || tf.env().getBool("DEBUG") || tf.env().getBool("IS_TEST");
 }
 
 function asTensor(info: tf.TensorInfo): tf.Tensor {

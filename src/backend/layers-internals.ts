@@ -53,6 +53,8 @@ type Score = (targets: tf.Tensor, outputs: tf.Tensor) => tf.Tensor;
 /** What `compile` gave a model. A Sequential keeps it on the functional model inside. */
 export function compiledParts(outer: tf.LayersModel): {
   isCompiled: boolean;
+  /** The loss and the metrics as they were given. */
+  choices: unknown[];
   losses: Score[];
   metrics: { name: string; compute: Score; output: number }[];
   penalties(): tf.Scalar[];
@@ -61,6 +63,8 @@ export function compiledParts(outer: tf.LayersModel): {
 } {
   const model = ((outer as unknown as { model?: unknown }).model ?? outer) as {
     optimizer?: tf.Optimizer;
+    loss: unknown;
+    metrics: unknown;
     lossFunctions: Score[];
     metricsTensors?: [Score, number][];
     getDedupedMetricsNames(): string[];
@@ -70,6 +74,7 @@ export function compiledParts(outer: tf.LayersModel): {
   const names = model.metricsTensors ? model.getDedupedMetricsNames().slice(1) : [];
   return {
     isCompiled: model.metricsTensors !== undefined && model.optimizer !== undefined,
+    choices: [model.loss, model.metrics],
     losses: model.lossFunctions,
     metrics: (model.metricsTensors ?? []).map(([compute, output], index) => ({ name: names[index], compute, output })),
     penalties: () => model.calculateLosses(),

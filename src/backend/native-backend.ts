@@ -153,6 +153,10 @@ export class NativeBackend extends MathBackendCPU {
     return tf.engine().makeTensorFromTensorInfo(info, this);
   }
 
+  isDeferred(tensor: Data): boolean {
+    return this.entry(tensor).fetch !== undefined;
+  }
+
   evict(dataId: object): void {
     const entry = this.data.has(dataId) ? this.entry({ dataId }) : undefined;
     if (!entry?.fetch || !entry.handle) return;
@@ -162,12 +166,15 @@ export class NativeBackend extends MathBackendCPU {
 
   /** A new tensor whose contents are undefined until a kernel writes them. */
   allocate(shape: number[], type: ElementType): tf.TensorInfo {
-    const count = tf.util.sizeFromShape(shape);
-    const handle = this.addon.allocate(TYPE_CODES[type], count);
+    return this.adopt(this.addon.allocate(TYPE_CODES[type], tf.util.sizeFromShape(shape)), shape, type);
+  }
+
+  /** A new tensor that owns a buffer. */
+  adopt(handle: Handle, shape: number[], type: ElementType): tf.TensorInfo {
     const info = { dataId: new DataId(), shape, dtype: dtypeOf(type) };
     const entry = this.register(info.dataId, info.dtype, 1);
     entry.handle = handle;
-    entry.count = count;
+    entry.count = tf.util.sizeFromShape(shape);
     return info.dtype === "float32" ? markStorage(info, type as Storage) : info;
   }
 

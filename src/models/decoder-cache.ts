@@ -1,5 +1,6 @@
 import type * as tf from "@tensorflow/tfjs";
-import { canReplay, TokenReplay } from "../backend/replay.js";
+import { isRecordingGradients } from "../backend/index.js";
+import { canReplay, Replay } from "../backend/replay.js";
 import { interceptor } from "../graph/intercept.js";
 import { TokenBuffer } from "../nn/index.js";
 
@@ -11,7 +12,7 @@ export interface LayerCache {
 /** What a decoder has read so far. It belongs to one generation, so several can share a model. */
 export class DecoderCache {
   readonly #layers: LayerCache[] = [];
-  #replay?: TokenReplay;
+  #replay?: Replay;
   /** Once a recording has failed or gone out of date, the next one probably would too. */
   #isWorthRecording = true;
 
@@ -27,29 +28,24 @@ export class DecoderCache {
    * Runs `step`, which reads one more token into every layer, or replays it from the token before.
    * `isPure` tells whether it does nothing but call kernels.
    */
-  readToken(inputs: tf.Tensor[], step: (inputs: tf.Tensor[]) => tf.Tensor, isPure: () => boolean): tf.Tensor {
-    const isPossible = this.#layers[0]?.keys.hasRoom && canReplay() && !interceptor.value;
-    if (isPossible && this.#replay?.suits(inputs)) {
-      const hidden = this.#replay.next(inputs);
+  readToken(inputs: tf.Tensor[], step: () => tf.Tensor, isPure: () => boolean): tf.Tensor {
+    const isPossible = this.#layers[0]?.keys.hasRoom && canReplay() && !isRecordingGradients() && !interceptor.value;
+    const [replayed] = (isPossible && this.#replay?.run(inputs)) || [];
+    if (replayed) {
       for (const { keys, values } of this.#layers) keys.length = ++values.length;
-      return hidden;
+      return replayed;
     }
     if (isPossible) this.#isWorthRecording &&= !this.#replay && isPure();
     this.forgetReplay();
-    if (!isPossible || !this.#isWorthRecording) return step(inputs);
-    const replay = new TokenReplay(inputs);
-    try {
-      return replay.record(step);
-    } finally {
-      this.#isWorthRecording = replay.isRecorded;
-      if (replay.isRecorded) this.#replay = replay;
-      else replay.dispose();
-    }
+    if (!isPossible || !this.#isWorthRecording) return step();
+    const { results, replay } = Replay.record(inputs, () => [step()]);
+    this.#replay = replay;
+    this.#isWorthRecording = replay !== undefined;
+    return results[0];
   }
 
   /** A replay counts positions itself, so it cannot go on after tokens that were read in another way. */
   forgetReplay(): void {
-    this.#replay?.dispose();
     this.#replay = undefined;
   }
 

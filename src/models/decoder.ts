@@ -11,9 +11,6 @@ import { intendedLengthOf, ropeOf, slidingWindowOf, type LlamaConfig } from "./l
 import type { Layer, Parts } from "./parts.js";
 import { RotaryEmbedding } from "./rotary.js";
 
-/** Turns queries and keys by their positions, which begin at `start`. */
-type Rotary = Pick<RotaryEmbedding, "forward">;
-
 class Attention extends Module {
   q_proj: Layer;
   k_proj: Layer;
@@ -43,7 +40,7 @@ class Attention extends Module {
     return tf.reshape(joined, [batch, tokens, width / this.headDim, this.headDim]);
   }
 
-  forward(x: tf.Tensor, rotary: Rotary, cache?: LayerCache): tf.Tensor {
+  forward(x: tf.Tensor, rotary: RotaryEmbedding, cache?: LayerCache): tf.Tensor {
     const start = cache?.keys.length;
     const query = rotary.forward(this.#heads(this.q_proj, x), start);
     const keys = this.k_cache.forward(rotary.forward(this.#heads(this.k_proj, x), start), cache?.keys);
@@ -87,7 +84,7 @@ class DecoderBlock extends Module {
     this.post_attention_layernorm = parts.norm(`${path}.post_attention_layernorm`);
   }
 
-  forward(x: tf.Tensor, rotary: Rotary, cache?: LayerCache): tf.Tensor {
+  forward(x: tf.Tensor, rotary: RotaryEmbedding, cache?: LayerCache): tf.Tensor {
     return tf.tidy(() => {
       const attended = tf.add(x, this.self_attn.forward(this.input_layernorm.forward(x), rotary, cache));
       return tf.add(attended, this.mlp.forward(this.post_attention_layernorm.forward(attended)));
@@ -97,14 +94,12 @@ class DecoderBlock extends Module {
 
 /** These do nothing but call kernels. A subclass or a replaced `forward` might do more. */
 const PURE_MODULES = new Set<unknown>([
-  ...[DecoderBlock, Attention, FeedForward],
+  ...[DecoderBlock, Attention, FeedForward, RotaryEmbedding],
   ...[Linear, QuantizedLinear, RMSNorm, KVCache, ScaledDotProductAttention],
 ]);
 
-const runsAsWritten = (module: Module) => !Object.hasOwn(module, "forward");
-
-const isPure = (block: Module) =>
-  block.namedModules().every(([, module]) => PURE_MODULES.has(module.constructor) && runsAsWritten(module));
+const isPure = (part: Module) =>
+  part.namedModules().every(([, module]) => PURE_MODULES.has(module.constructor) && !Object.hasOwn(module, "forward"));
 
 /** Everything between the ids and the output head. */
 export class LlamaDecoder extends Module {
@@ -137,29 +132,23 @@ export class LlamaDecoder extends Module {
       const embedded = this.embed_tokens.forward(ids);
       if (cache && ids.shape[1] === 1) return this.norm.forward(this.#readToken(embedded, cache));
       cache?.forgetReplay();
-      return this.norm.forward(this.#throughBlocks(embedded, this.rotary_emb, cache));
+      return this.norm.forward(this.#throughBlocks(embedded, cache));
     });
   }
 
   /** Disposes `embedded`. */
-  #throughBlocks(embedded: tf.Tensor, rotary: Rotary, cache?: DecoderCache): tf.Tensor {
+  #throughBlocks(embedded: tf.Tensor, cache?: DecoderCache): tf.Tensor {
     return this.layers.reduce((input, block, index) => {
-      const output = block.forward(input, rotary, cache?.layer(index));
+      const output = block.forward(input, this.rotary_emb, cache?.layer(index));
       input.dispose();
       return output;
     }, embedded);
   }
 
   #readToken(embedded: tf.Tensor, cache: DecoderCache): tf.Tensor {
-    const { rotary_emb: rotary } = this;
-    if (rotary.constructor !== RotaryEmbedding || !runsAsWritten(rotary)) {
-      cache.forgetReplay();
-      return this.#throughBlocks(embedded, rotary, cache);
-    }
-    const tables = rotary.tablesFor(cache.length, 1);
-    const step = ([hidden, cos, sin]: tf.Tensor[]) =>
-      this.#throughBlocks(tf.clone(hidden), { forward: (x) => fused.rotary(x, cos, sin) }, cache);
-    return cache.readToken([embedded, tables.cos, tables.sin], step, () => this.layers.every(isPure));
+    const { cos, sin } = this.rotary_emb.tablesFor(cache.length, 1);
+    const step = () => this.#throughBlocks(tf.clone(embedded), cache);
+    return cache.readToken([embedded, cos, sin], step, () => [this.rotary_emb, ...this.layers].every(isPure));
   }
 
   #checkLength(tokens: number): void {

@@ -71,17 +71,24 @@ export function setWeightsTrainable(layer: Layer, wanted: ReadonlyMap<tf.Variabl
 }
 
 const modeSources = new WeakMap<Layer, { training: boolean }>();
+const plainFollowers = new WeakSet<object>();
 
 /** Makes `layer.apply(x)` take `training` from its owner. `predict` and `fit` bypass `apply`, so they are unchanged. */
 export function followMode(layer: Layer, owner: { training: boolean }): void {
   const isPatched = modeSources.has(layer);
   modeSources.set(layer, owner);
   if (isPatched) return;
-  const apply = layer.apply;
+  const [apply, isStock] = [layer.apply, !Object.hasOwn(layer, "apply")];
   layer.apply = (inputs, kwargs) => {
     const isSymbolic = [inputs].flat()[0] instanceof tf.SymbolicTensor;
     return apply.call(layer, inputs, isSymbolic ? kwargs : { training: modeSources.get(layer)?.training, ...kwargs });
   };
+  if (isStock) plainFollowers.add(layer.apply);
+}
+
+/** Whether nobody has replaced what the layer's class does, other than by `followMode`. */
+export function runsAsWritten(layer: Layer): boolean {
+  return !Object.hasOwn(layer, "call") && (!Object.hasOwn(layer, "apply") || plainFollowers.has(layer.apply));
 }
 
 const pending = new WeakMap<Layer, Map<string, tf.Tensor>>();

@@ -71,9 +71,19 @@ function targetsOfName(name: string): string[] {
 
 const compositeScopes = new Map(Object.keys(COMPOSITE_OPS).map((op) => [`${op}__op`, op]));
 
+type Policies = Partial<Record<HalfStorage, PrecisionPolicy>>;
+const policies = new WeakMap<OpLists["lower"], WeakMap<OpLists["float32"], Policies>>();
+
+/** The same lists give the same function, by which a replay knows that nothing has changed. */
+export function listPolicy({ lower, float32 }: OpLists, dtype: HalfStorage): PrecisionPolicy {
+  const withLower = policies.get(lower) ?? new WeakMap<OpLists["float32"], Policies>();
+  const withBoth = withLower.get(float32) ?? {};
+  policies.set(lower, withLower.set(float32, withBoth));
+  return (withBoth[dtype] ??= newPolicy(targetsOf(lower), targetsOf(float32), dtype));
+}
+
 /** An op on both lists runs in lower precision, as on Gaudi. */
-export function listPolicy(lists: OpLists, dtype: HalfStorage): PrecisionPolicy {
-  const [lower, float32] = [targetsOf(lists.lower), targetsOf(lists.float32)];
+function newPolicy(lower: Set<string>, float32: Set<string>, dtype: HalfStorage): PrecisionPolicy {
   return (kernel): KernelPrecision | undefined => {
     for (const { name } of openScopes()) {
       const op = compositeScopes.get(name);

@@ -2,6 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import { compiledParts } from "../backend/layers-internals.js";
 import { UsageError } from "../support/errors.js";
 import type { Stage } from "./events.js";
+import { ReplayedScores } from "./replayed-scores.js";
 import { type StepOutput, TrainingModule } from "./training-module.js";
 
 type Tensors = tf.Tensor | tf.Tensor[] | Record<string, tf.Tensor>;
@@ -20,6 +21,8 @@ function splitBatch(batch: LayersBatch): [Tensors, Tensors] {
 
 /** Runs a compiled `tf.LayersModel` with the loss, regularizers, metrics and optimizer that `model.fit` would use. */
 class LayersModule extends TrainingModule<LayersBatch> {
+  readonly #replayed = new ReplayedScores();
+
   constructor(readonly model: tf.LayersModel) {
     super();
   }
@@ -59,14 +62,21 @@ class LayersModule extends TrainingModule<LayersBatch> {
   #score(batch: LayersBatch, prefix: "train" | "val" | "test"): { loss: tf.Tensor; weight: number } {
     const { standardize, losses, metrics } = compiledParts(this.model);
     const [inputs, targets] = standardize(...splitBatch(batch));
-    const outputs = this.#forward(inputs);
-    for (const { name, compute, output } of metrics) {
-      const value = tf.mean(compute(targets[output], outputs[output])).dataSync()[0];
+    const score = () => {
+      const outputs = this.#forward(inputs);
+      const measured = metrics.map(({ compute, output }) => tf.mean(compute(targets[output], outputs[output])));
+      const means = losses.map((loss, output) => tf.mean(loss(targets[output], outputs[output])));
+      return [means.reduce((total, mean) => tf.add(total, mean)), ...measured];
+    };
+    // Between ranks, layers may exchange data behind the back of a recording.
+    const isAlone = this.trainer?.worldSize === 1;
+    const [loss, ...measured] = isAlone ? this.#replayed.of(this.model, [...inputs, ...targets], score) : score();
+    metrics.forEach(({ name }, i) => {
+      const value = measured[i].dataSync()[0];
       this.log(`${prefix}_${name}`, value, { progBar: true });
       if (prefix === "train") this.log(`train_${name}_epoch`, value, EPOCH_MEAN);
-    }
-    const means = losses.map((loss, output) => tf.mean(loss(targets[output], outputs[output])));
-    return { loss: means.reduce((total, mean) => tf.add(total, mean)), weight: inputs[0].shape[0] };
+    });
+    return { loss, weight: inputs[0].shape[0] };
   }
 }
 

@@ -76,17 +76,27 @@ const ODD_NUMBERS = [
 ];
 
 test("a replay makes its calls, and refuses damaged ones", () => {
-  const [x, y] = [tf.tensor([1, -2]), tf.zeros([2])];
-  const [from, to] = [x, y].map((tensor) => tf.backend().handleOf(tensor));
+  const x = tf.tensor([1, -2]);
   const codeOf = (name) => Object.keys(addon).indexOf(name);
-  const replay = (...numbers) => addon.replay(new Uint8Array(Float64Array.from(numbers).buffer));
-  replay(codeOf("convert"), from, to, codeOf("binary"), 0, to, 1, 2, from, 1, 1, to, 1, 1);
-  expect(y.arraySync()).toEqual([2, -4]);
-  expect(() => replay(codeOf("convert"), from)).toThrow("an argument is missing");
-  expect(() => replay(codeOf("binary"), 0, to, 2 ** 40)).toThrow("out of range");
+  const replay = (...numbers) => {
+    const buffers = Int32Array.of(0, tf.backend().handleOf(x), 0);
+    addon.replay(new Uint8Array(Float64Array.from([codeOf("allocate"), 0, 2, 2, ...numbers]).buffer), buffers);
+    return buffers[2];
+  };
+  const doubled = new Float32Array(2);
+  addon.read(replay(codeOf("convert"), 1, 2, codeOf("binary"), 0, 2, 1, 2, 1, 1, 1, 2, 1, 1), doubled);
+  expect([...doubled]).toEqual([2, -4]);
+
+  const [inUse] = addon.memoryCounters();
+  expect(() => replay(codeOf("convert"), 1)).toThrow("an argument is missing");
+  expect(() => replay(codeOf("convert"), 1, 3)).toThrow("does not exist");
+  expect(() => replay(codeOf("binary"), 0, 2, 2 ** 40)).toThrow("out of range");
+  expect(() => replay(codeOf("release"), 1)).toThrow("only its own");
+  expect(() => replay(codeOf("allocate"), 0, 2, 1)).toThrow("taken");
   expect(() => replay(codeOf("replay"), 0)).toThrow("only numbers");
   expect(() => replay(1000)).toThrow("out of range");
-  expect(() => addon.replay(new Uint8Array(7))).toThrow("size");
+  expect(() => addon.replay(new Uint8Array(7), new Int32Array(1))).toThrow("size");
+  expect(addon.memoryCounters()[0]).toBe(inUse);
 });
 
 test("damaged arguments give an error or a result, never a crash", () => {

@@ -12,7 +12,7 @@ import {
   quantize,
 } from "trencadis";
 import { expect, test, vi } from "vitest";
-import { TokenReplay } from "../../src/backend/replay.js";
+import { Replay } from "../../src/backend/replay.js";
 import { TextStream } from "../../src/data/text-stream.js";
 import { DecoderCache } from "../../src/models/decoder-cache.js";
 import { sampleToken } from "../../src/models/sampling.js";
@@ -75,9 +75,9 @@ test.each(["float32", "bfloat16", "fp8"])("replayed tokens are bit for bit the d
   if (kind === "fp8") quantize(own, new Float8WeightOnlyConfig());
   const read = () => tf.tidy(() => autocast({ enabled: kind !== "float32" }, () => readOneByOne(own)));
   const expected = withoutReplay(read);
-  const [bytes, replays] = [memoryStats().InUse, vi.spyOn(TokenReplay.prototype, "next")];
+  const [bytes, replays] = [memoryStats().InUse, vi.spyOn(Replay.prototype, "run")];
   expect(read()).toEqual(expected);
-  expect(replays.mock.calls.length).toBeGreaterThan(135);
+  expect(replays.mock.results.filter(({ value }) => value).length).toBeGreaterThan(135);
   expect(memoryStats().InUse).toBe(bytes);
   replays.mockRestore();
 });

@@ -62,9 +62,14 @@ std::string Call::Text() {
   return text;
 }
 
+View Call::BufferAt(size_t handle) const {
+  if (handles_) handle = handle < handles_->size() ? (*handles_)[handle] : 0;
+  return instance.pool.Get(handle);
+}
+
 View Call::OptionalBuffer() {
   const size_t handle = Size();
-  return handle == 0 ? View{} : instance.pool.Get(handle);
+  return handle == 0 ? View{} : BufferAt(handle);
 }
 
 View Call::Bytes() {

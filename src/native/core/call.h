@@ -26,9 +26,10 @@ class Call {
   Call(napi_env env, Instance& instance, const napi_value* arguments)
       : env(env), instance(instance), next_(arguments) {}
 
-  // A call within `outer` whose arguments are these numbers. An array is its length and then its items.
-  Call(const Call& outer, const double* numbers, const double* end)
-      : env(outer.env), instance(outer.instance), number_(numbers), end_(end) {}
+  // A call within `outer` whose arguments are these numbers. An array is its length and then its items, and a buffer is
+  // its place in `handles`.
+  Call(const Call& outer, const double* numbers, const double* end, const std::vector<uint32_t>& handles)
+      : env(outer.env), instance(outer.instance), number_(numbers), end_(end), handles_(&handles) {}
 
   bool HasNumbers() const { return number_ != end_; }
 
@@ -39,7 +40,7 @@ class Call {
   Type TypeCode() { return static_cast<Type>(Code(kTypeCount)); }
   bool Flag();
   std::string Text();
-  View Buffer() { return instance.pool.Get(Size()); }
+  View Buffer() { return BufferAt(Size()); }
   View OptionalBuffer();
   // The bytes of a typed array.
   View Bytes();
@@ -58,9 +59,11 @@ class Call {
 
  private:
   napi_value Next();
+  View BufferAt(size_t handle) const;
 
   const napi_value* next_ = nullptr;
   const double *number_ = nullptr, *end_ = nullptr;
+  const std::vector<uint32_t>* handles_ = nullptr;
 };
 
 // A file of ops names its functions by defining one of these at namespace scope.
