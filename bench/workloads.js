@@ -27,9 +27,10 @@ export function llamaTraining({ precision = "32-true", recipe, tokens = WORKLOAD
 function stockTraining(name, { precision = "32-true", through = "fit" }) {
   const workload = stockWorkload(tf, name);
   if (through === "fit") return workload;
-  const { model, xs, ys, units } = workload;
-  const labels = tf.split(ys, units);
-  const train = tf.split(xs, units).map((inputs, i) => ({ xs: inputs, ys: labels[i] }));
+  // One batch again and again, as in the PyTorch peer. The time includes setting up each fit.
+  const { model, xs, ys } = workload;
+  const { batch, trainerSteps: units } = WORKLOADS[name];
+  const train = Array(units).fill({ xs: xs.slice(0, batch), ys: ys.slice(0, batch) });
   const options = { precision, maxEpochs: 1, logger: false, enableCheckpointing: false, enableProgressBar: false };
   return { units, run: async () => void (await new Trainer(options).fit(model, { train })) };
 }

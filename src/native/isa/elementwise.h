@@ -1,7 +1,7 @@
 // Elementwise operations and reductions, with the special cases of the TensorFlow.js CPU backend.
 #pragma once
 
-#include "isa/math.h"
+#include "isa/formats.h"
 
 namespace trencadis {
 namespace {
@@ -75,6 +75,9 @@ void ApplyUnary(Unary op, const float* input, float* y, size_t n, float first, f
   case Binary::op:                  \
     return MapScalars(y, n, [](double a, double b) { return static_cast<float>(expression); }, left, right)
 
+INLINE Floats SwiGlu(Floats gate, Floats up) { return gate * Sigmoid(gate) * up; }
+INLINE Floats ReluGradient(Floats dy, Floats x) { return x > 0.0f ? dy : (x != x ? x : Floats{}); }
+
 void ApplyBinary(Binary op, const float* left, const float* right, float* y, size_t n) {
   switch (op) {
     VECTOR_CASE(kAdd, a + b);
@@ -96,11 +99,11 @@ void ApplyBinary(Binary op, const float* left, const float* right, float* y, siz
     VECTOR_CASE(kLogicalOr, a != 0.0f ? Splat(1) : Truth(b != 0.0f));
     VECTOR_CASE(kSquaredDifference, (a - b) * (a - b));
     VECTOR_CASE(kPrelu, a < 0.0f ? a * b : a);
-    VECTOR_CASE(kSwiGlu, a * Sigmoid(a) * b);
+    VECTOR_CASE(kSwiGlu, SwiGlu(a, b));
     VECTOR_CASE(kLargerMagnitude, LargerMagnitude(a, b));
     // The gradients take dy first.
     VECTOR_CASE(kEluGrad, b >= 0.0f ? a : a * (b + 1.0f));
-    VECTOR_CASE(kReluGrad, b > 0.0f ? a : (b != b ? b : Floats{}));
+    VECTOR_CASE(kReluGrad, ReluGradient(a, b));
     VECTOR_CASE(kGeluGrad, a * GeluSlope(b));
     VECTOR_CASE(kGeluTanhGrad, a * GeluTanhSlope(b));
     case Binary::kCount:
@@ -110,6 +113,32 @@ void ApplyBinary(Binary op, const float* left, const float* right, float* y, siz
 
 #undef VECTOR_CASE
 #undef SCALAR_CASE
+
+// The two values of each word are worked on where they lie, so nothing has to be shuffled.
+template <bool kIsExact = false, class Function>
+INLINE bool MapBfloat16(const void* a, const void* b, void* y, size_t n, Function function) {
+  const auto rounded = [=](Bits u, Bits v) {
+    const Floats result = function((Floats)u, (Floats)v);
+    return kIsExact ? (Bits)result : RoundToBfloat16(result);
+  };
+  const auto both = [=](Bits u, Bits v) {
+    return rounded(u << 16, v << 16) >> 16 | (rounded(u & 0xffff0000, v & 0xffff0000) & 0xffff0000);
+  };
+  ForEachVector(n / 2, [=](size_t i, auto part) {
+    const auto read = [=](const void* from) { return (Bits)Load(static_cast<const Word*>(from) + i, part); };
+    Store(static_cast<Word*>(y) + i, (Floats)both(read(a), read(b)), part);
+  });
+  if (n % 2 == 0) return true;
+  const auto last = [=](const void* from) { return Bits{} + static_cast<const uint16_t*>(from)[n - 1]; };
+  static_cast<uint16_t*>(y)[n - 1] = static_cast<uint16_t>(both(last(a), last(b))[0]);
+  return true;
+}
+
+bool ApplyBinaryBfloat16(Binary op, const void* a, const void* b, void* y, size_t n) {
+  if (op == Binary::kAdd) return MapBfloat16(a, b, y, n, [](Floats u, Floats v) { return u + v; });
+  if (op == Binary::kSwiGlu) return MapBfloat16(a, b, y, n, [](Floats u, Floats v) { return SwiGlu(u, v); });
+  return op == Binary::kReluGrad && MapBfloat16<true>(a, b, y, n, [](Floats u, Floats v) { return ReluGradient(u, v); });
+}
 
 void Fill(float value, float* y, size_t n) {
   Map(y, n, [=] { return Splat(value); });

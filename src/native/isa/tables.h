@@ -90,6 +90,8 @@ struct VectorOps {
 
   void (*unary)(Unary op, const float* x, float* y, size_t n, float first, float second);
   void (*binary)(Binary op, const float* a, const float* b, float* y, size_t n);
+  // The commonest operations, straight on bfloat16. False for the others.
+  bool (*binaryBfloat16)(Binary op, const void* a, const void* b, void* y, size_t n);
   void (*fill)(float value, float* y, size_t n);
   void (*select)(const float* condition, const float* a, const float* b, float* y, size_t n);
   void (*multiplyAdd)(const float* a, const float* b, const float* c, float* y, size_t n);

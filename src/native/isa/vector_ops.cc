@@ -21,6 +21,7 @@ constexpr VectorOps MakeTable() {
   ops.transpose = Transpose;
   ops.unary = ApplyUnary;
   ops.binary = ApplyBinary;
+  ops.binaryBfloat16 = ApplyBinaryBfloat16;
   ops.fill = Fill;
   ops.select = Select;
   ops.multiplyAdd = MultiplyAdd;

@@ -20,6 +20,9 @@ class Broadcast {
 
   Type type() const { return tensor_.view.type; }
 
+  // Null unless it is bfloat16 and as large as the result.
+  const View* DenseBfloat16() const { return isDense_ && type() == Type::kBfloat16 ? &tensor_.view : nullptr; }
+
   const float* Load(size_t start, size_t n, float* scratch) const {
     const View& view = tensor_.view;
     if (isDense_) return view.Load(start, n, scratch);
@@ -152,6 +155,12 @@ void RunBinary(Call& call) {
   const Broadcast a(call, shape), b(call, shape);
   y.Sized({shape.count});
   if (a.type() == Type::kInt32) return RunIntegerBinary(op, a, b, y);
+  const View *first = a.DenseBfloat16(), *second = b.DenseBfloat16();
+  if (first && second && y.type == Type::kBfloat16 && Ops().binaryBfloat16(op, nullptr, nullptr, nullptr, 0)) {
+    return ParallelRuns(y.count, [&](size_t start, size_t n) {
+      Ops().binaryBfloat16(op, first->At(start), second->At(start), y.At(start), n);
+    });
+  }
   Produce(y, [&](size_t start, size_t n, float* out) {
     RunBuffer left, right;
     Ops().binary(op, a.Load(start, n, left), b.Load(start, n, right), out, n);
