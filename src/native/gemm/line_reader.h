@@ -20,17 +20,6 @@ class LineReader {
     return matrix_.view.At(matrix_.start + line * matrix_.lineStride + start);
   }
 
-  void Fetch(size_t line, size_t start, size_t bytes) const {
-    const char* piece = Address(line, start);
-    for (size_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(piece + offset);
-  }
-
-  // A block takes a short piece of each line, and the hardware prefetcher does not see the next one coming.
-  void Prefetch(size_t line, Span span) const {
-    if (matrix_.patches || span.count == matrix_.lineStride) return;
-    Fetch(line, span.start, std::min(span.count * SizeOf(matrix_.view.type), kLongestPrefetch));
-  }
-
   // Returns `to`, or the matrix's own memory if that needs no change.
   const void* Read(size_t line, size_t start, size_t n, void* to) {
     if (IsInPlace()) return Address(line, start);
@@ -42,15 +31,12 @@ class LineReader {
 
   // Writes a line and then zeros, up to `words` words.
   void Copy(size_t line, Span span, Word* to, size_t words) {
-    Prefetch(line + 2, span);
     const size_t bytes = span.count * SizeOf(wanted_);
     if (const void* from = Read(line, span.start, span.count, to); from != to) std::memcpy(to, from, bytes);
     if (bytes < words * sizeof(Word)) std::memset(reinterpret_cast<char*>(to) + bytes, 0, words * sizeof(Word) - bytes);
   }
 
  private:
-  static constexpr size_t kLongestPrefetch = 1024;
-
   void ReadRun(size_t line, size_t start, size_t n, char* to) {
     const Type type = matrix_.view.type;
     const char* from = gathered_;

@@ -7,7 +7,6 @@ namespace {
 
 // Lines that are transposed together, and the most words that one vector holds.
 constexpr size_t kGroup = 16;
-constexpr size_t kLinesAhead = 4;
 
 // For a matrix whose lines lie across the sum: word w of each result goes to row w of `to`, in pieces of `width`.
 struct SpreadLayout {
@@ -24,7 +23,6 @@ void SpreadLines(const Multiplier& multiplier, const Matrix& matrix, Span result
   const auto spreadPairs = isRoundedHere ? ops.spreadRoundedPairs : ops.spreadPairs;
   const auto read = [&](size_t k, Word* buffer) -> const void* {
     if (k >= depth.count) return nullptr;
-    if (k + kLinesAhead < depth.count) reader.Prefetch(depth.start + k + kLinesAhead, results);
     if (isRoundedHere) return reader.Address(depth.start + k, results.start);
     return reader.Read(depth.start + k, results.start, results.count, buffer);
   };
@@ -124,9 +122,6 @@ RightBlock PackRight(const Multiplier& multiplier, const Matrix& matrix, Span co
   for (size_t column = 0; column < columns.count; column += group) {
     const size_t count = std::min(group, columns.count - column), first = columns.start + column;
     for (size_t c = 0; c < count && !isInPlace; c++) reader.Copy(first + c, depth, lines + c * stride, words);
-    // The transposition reads across the lines, where the hardware prefetcher does not follow.
-    for (size_t c = column + group; isInPlace && c < std::min(column + 2 * group, columns.count); c++)
-      reader.Fetch(columns.start + c, depth.start, words * sizeof(Word));
     const Word* from = isInPlace ? reinterpret_cast<const Word*>(reader.Address(first, depth.start)) : lines;
     Ops().transpose(from, stride, count, words, to + column / width * panelStride + column % width, width);
   }

@@ -137,7 +137,8 @@ INLINE bool MapBfloat16(const void* a, const void* b, void* y, size_t n, Functio
 bool ApplyBinaryBfloat16(Binary op, const void* a, const void* b, void* y, size_t n) {
   if (op == Binary::kAdd) return MapBfloat16(a, b, y, n, [](Floats u, Floats v) { return u + v; });
   if (op == Binary::kSwiGlu) return MapBfloat16(a, b, y, n, [](Floats u, Floats v) { return SwiGlu(u, v); });
-  return op == Binary::kReluGrad && MapBfloat16<true>(a, b, y, n, [](Floats u, Floats v) { return ReluGradient(u, v); });
+  return op == Binary::kReluGrad &&
+         MapBfloat16<true>(a, b, y, n, [](Floats u, Floats v) { return ReluGradient(u, v); });
 }
 
 void Fill(float value, float* y, size_t n) {
@@ -169,15 +170,25 @@ void RouteToMax(const float* x, const float* max, float* dy, float* dx, size_t n
   });
 }
 
-// Combines term(i, part) over a run, in two chains to hide the latency of each step.
+// Combines term(i, part) over a run, lane by lane, in two chains to hide the latency of each step.
 template <class Combine, class Term>
-INLINE float Accumulate(size_t n, float identity, Combine combine, Term term) {
+INLINE Floats AccumulateLanes(size_t n, float identity, Combine combine, Term term) {
   Floats total = Splat(identity), other = total;
   ForEachVector(n, [&](size_t i, auto part) {
     const Floats next = combine(other, Pad(term(i, part), identity, part));
     other = total, total = next;
   });
-  return Fold(combine(total, other), combine);
+  return combine(total, other);
+}
+
+template <class Combine, class Term>
+INLINE float Accumulate(size_t n, float identity, Combine combine, Term term) {
+  return Fold(AccumulateLanes(n, identity, combine, term), combine);
+}
+
+template <class Term>
+INLINE Floats SumLanes(size_t n, Term term) {
+  return AccumulateLanes(n, 0, [](Floats a, Floats b) { return a + b; }, term);
 }
 
 template <class Term>

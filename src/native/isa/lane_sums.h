@@ -1,4 +1,4 @@
-// What the products of one vector and many lines share.
+// Many horizontal reductions at once.
 #pragma once
 
 #include "isa/simd.h"
@@ -6,25 +6,25 @@
 namespace trencadis {
 namespace {
 
-// Lane i of the result is the sum of the lanes of vector i. Far cheaper than summing each vector by itself.
-INLINE Floats SumEach(Floats* vectors) {
+// y[i] combines the lanes of line(i). Done together, that is far cheaper than folding each vector by itself.
+template <class Combine, class Line>
+INLINE void FoldLines(size_t count, float* y, Combine combine, Line line) {
+  ForEachVector(count, [&](size_t at, auto part) {
+    Floats vectors[kLanes];
+    for (size_t i = 0; i < kLanes; i++) vectors[i] = i < part.count ? line(at + i) : Floats{};
 #pragma GCC unroll 4
-  for (size_t half = kLanes / 2; half > 0; half /= 2) {
+    for (size_t half = kLanes / 2; half > 0; half /= 2) {
 #pragma GCC unroll 8
-    for (size_t i = 0; i < half; i++)
-      vectors[i] = Zip<0>(vectors[i], vectors[i + half]) + Zip<kLanes / 2>(vectors[i], vectors[i + half]);
-  }
-  return vectors[0];
+      for (size_t i = 0; i < half; i++)
+        vectors[i] = combine(Zip<0>(vectors[i], vectors[i + half]), Zip<kLanes / 2>(vectors[i], vectors[i + half]));
+    }
+    Store(y + at, vectors[0], part);
+  });
 }
 
-// y[i] is the sum of the lanes of line(i).
 template <class Line>
 INLINE void SumLines(size_t count, float* y, Line line) {
-  ForEachVector(count, [&](size_t at, auto part) {
-    Floats sums[kLanes];
-    for (size_t i = 0; i < kLanes; i++) sums[i] = i < part.count ? line(at + i) : Floats{};
-    Store(y + at, SumEach(sums), part);
-  });
+  FoldLines(count, y, [](Floats a, Floats b) { return a + b; }, line);
 }
 
 }  // namespace

@@ -2,27 +2,31 @@
 #pragma once
 
 #include "isa/elementwise.h"
+#include "isa/lane_sums.h"
 
 namespace trencadis {
 namespace {
 
 // A NaN need not win the maximum: it reaches the sum anyway.
-INLINE float LargestOf(const float* x, size_t n) {
-  const auto larger = [](Floats a, Floats b) { return a > b ? a : b; };
-  return Accumulate(n, -kInfinity, larger, [=](size_t i, auto part) { return Load(x + i, part); });
+constexpr auto kLarger = [](Floats a, Floats b) { return a > b ? a : b; };
+
+INLINE Floats LargestLanes(const float* x, size_t n) {
+  return AccumulateLanes(n, -kInfinity, kLarger, [=](size_t i, auto part) { return Load(x + i, part); });
 }
 
-// y = exp((x - max) * scale). Returns the sum.
-INLINE float Exponentiate(const float* x, float max, float scale, float* y, size_t n) {
-  return Sum(n, [=](size_t i, auto part) {
-    const Floats e = Exp((Load(x + i, part) - max) * scale);
+// y = exp((x - max) * scale). Returns their sums by lane.
+INLINE Floats Exponentiate(const float* x, float max, float scale, float* y, size_t n) {
+  const float factor = scale * kLog2E;
+  return SumLanes(n, [=](size_t i, auto part) {
+    const Floats e = FractionOfTwo((Load(x + i, part) - max) * factor);
     Store(y + i, e, part);
     return e;
   });
 }
 
 float Softmax(const float* x, float* y, size_t n) {
-  const float max = LargestOf(x, n), sum = Exponentiate(x, max, 1, y, n), inverse = 1 / sum;
+  const float max = Fold(LargestLanes(x, n), kLarger);
+  const float sum = Fold(Exponentiate(x, max, 1, y, n), [](Floats a, Floats b) { return a + b; }), inverse = 1 / sum;
   Map(y, n, [=](Floats e) { return e * inverse; }, y);
   return max + __builtin_logf(sum);
 }
@@ -44,23 +48,26 @@ INLINE void RewriteRow(const ScoreBand& band, size_t row, float* scores, Term te
 
 // Each stage goes over all rows before the next, since a short row alone would wait on its own reductions.
 void SoftmaxBand(const ScoreBand& band, float* scores) {
-  float factors[kMaxBandRows];
-  for (size_t row = 0; row < band.rows; row++)
-    factors[row] = LargestOf(scores + row * band.stride, VisibleIn(band, row));
-  for (size_t row = 0; row < band.rows; row++) {
+  float largest[kMaxBandRows], sums[kMaxBandRows];
+  FoldLines(band.rows, largest, kLarger,
+            [&](size_t row) { return LargestLanes(scores + row * band.stride, VisibleIn(band, row)); });
+  SumLines(band.rows, sums, [&](size_t row) {
     float* x = scores + row * band.stride;
-    factors[row] = 1 / Exponentiate(x, factors[row], band.scale, x, VisibleIn(band, row));
-  }
+    return Exponentiate(x, largest[row], band.scale, x, VisibleIn(band, row));
+  });
   for (size_t row = 0; row < band.rows; row++) {
-    const float inverse = factors[row];
+    const float inverse = 1 / sums[row];
     RewriteRow(band, row, scores, [=](size_t i, auto part) { return Load(scores + i, part) * inverse; });
   }
 }
 
 void SoftmaxBandGradient(const ScoreBand& band, const float* p, float* gradient) {
   float means[kMaxBandRows];
-  for (size_t row = 0; row < band.rows; row++)
-    means[row] = Dot(p + row * band.stride, gradient + row * band.stride, VisibleIn(band, row));
+  SumLines(band.rows, means, [&](size_t row) {
+    const float *weights = p + row * band.stride, *values = gradient + row * band.stride;
+    return SumLanes(VisibleIn(band, row),
+                    [=](size_t i, auto part) { return Load(weights + i, part) * Load(values + i, part); });
+  });
   for (size_t row = 0; row < band.rows; row++) {
     const float mean = means[row], scale = band.scale;
     RewriteRow(band, row, gradient,

@@ -29,25 +29,30 @@ struct Problem {
 
   View ReadQueries(Call& call) const { return call.Buffer().Sized({batch, queries, heads, width}); }
   View ReadKeys(Call& call) const { return call.Buffer().Sized({batch, capacity, keyHeads, width}); }
+  size_t Groups() const { return batch * keyHeads; }
+  const Multiplier& ChooseMultiplier() const {
+    return precision == Type::kBfloat16 && activePath->bfloat16 ? *activePath->bfloat16 : *activePath->float32;
+  }
+  size_t BandRows() const { return ChooseMultiplier().rowAlign > 1 || queries <= kMaxBandRows ? kMaxBandRows : 48; }
+  size_t BandsInGroup() const { return heads / keyHeads * CeilDiv(queries, BandRows()); }
   size_t Visible(size_t query) const { return isCausal ? query + 1 + keys - queries : keys; }
 };
 
 // The work on one key head of one sequence, with the query heads that share it.
 class Group {
  public:
-  Group(const Problem& problem, size_t index)
+  explicit Group(const Problem& problem)
       : p(problem),
-        multiplier(p.precision == Type::kBfloat16 && activePath->bfloat16 ? *activePath->bfloat16
-                                                                          : *activePath->float32),
-        bandRows(multiplier.rowAlign > 1 || p.queries <= kMaxBandRows ? kMaxBandRows : 48),
+        multiplier(p.ChooseMultiplier()),
+        bandRows(p.BandRows()),
         keyStride(RoundUp(p.keys, 64) + 16),
         widthStride(RoundUp(p.width, 32)),
         scale(1 / std::sqrt(static_cast<float>(p.width))),
-        sequence_(index / p.keyHeads),
-        keyHead_(index % p.keyHeads),
         left_(std::max(LeftCapacity(multiplier, bandRows, std::max(p.keys, p.width)),
                        LeftCapacity(multiplier, p.width, bandRows))),
         rows_(bandRows * widthStride) {}
+
+  void MoveTo(size_t index) { sequence_ = index / p.keyHeads, keyHead_ = index % p.keyHeads; }
 
   size_t KeysByWidthCapacity() const {
     return std::max(RightCapacity(multiplier, p.keys, p.width), RightCapacity(multiplier, p.width, p.keys));
@@ -69,15 +74,11 @@ class Group {
     size_t keys;
   };
 
-  // Visits every `step`th band, from `first`.
-  template <class Body>
-  void ForEachBand(size_t first, size_t step, const Body& body) const {
+  Band BandAt(size_t index) const {
     const size_t shared = p.heads / p.keyHeads, perHead = CeilDiv(p.queries, bandRows);
-    for (size_t band = first; band < shared * perHead; band += step) {
-      const size_t query = band % perHead * bandRows, count = std::min(bandRows, p.queries - query);
-      const size_t start = ((sequence_ * p.queries + query) * p.heads + keyHead_ * shared + band / perHead) * p.width;
-      body(Band{start, {query, count}, p.Visible(query + count - 1)});
-    }
+    const size_t query = index % perHead * bandRows, count = std::min(bandRows, p.queries - query);
+    const size_t start = ((sequence_ * p.queries + query) * p.heads + keyHead_ * shared + index / perHead) * p.width;
+    return {start, {query, count}, p.Visible(query + count - 1)};
   }
 
   Matrix BandOf(const View& view, const Band& band, Along along) const {
@@ -112,8 +113,8 @@ class Group {
   // Stores weights · values as the band's rows of `result`.
   void Mix(float* weights, RightBlock values, const Band& band, const View& result) const {
     Multiply(Scores(weights, Along::kSum), values, band.queries.count, p.width, band.keys, rows_, widthStride, false);
-    for (size_t row = 0; row < band.queries.count; row++)
-      result.Commit(band.start + row * p.heads * p.width, p.width, rows_ + row * widthStride);
+    Ops().finish({}, {rows_, widthStride, 0, 0, band.queries.count, p.width, result.At(band.start), result.type,
+                      p.heads * p.width});
   }
 
   const Problem& p;
@@ -122,7 +123,7 @@ class Group {
   const float scale;
 
  private:
-  const size_t sequence_, keyHead_;
+  size_t sequence_ = 0, keyHead_ = 0;
   Scratch<Word> left_;
   Scratch<float> rows_;
 };
@@ -152,19 +153,21 @@ void Attention(Call& call) {
     return view.type <= Type::kE5M2 && !NeedsRounding({view, 0, 0, Along::kSum, p.precision});
   };
   if (p.queries == 1 && isReady(p.q) && isReady(p.k) && isReady(p.v)) return AttendFromOneQuery(p, y);
-  const size_t groups = p.batch * p.keyHeads;
-  // Few long sequences are shared out by band, at the price of packing their keys more than once.
-  const size_t shares = p.queries > 64 ? CeilDiv(2 * AvailableThreads(), groups) + (groups < 8 ? groups % 2 : 0) : 1;
-  ParallelFor(groups * shares, [&](size_t task) {
-    const Group group(p, task / shares);
+  const size_t bands = p.BandsInGroup();
+  ParallelWalk(p.Groups() * bands, [&](Tasks& tasks) {
+    Group group(p);
     Scratch<Word> keyWords(group.KeysByWidthCapacity()), valueWords(group.KeysByWidthCapacity());
     Scratch<float> scores(group.bandRows * group.keyStride);
-    const RightBlock keys = group.PackKeys(p.k, Along::kSum, keyWords),
-                     values = group.PackKeys(p.v, Along::kResult, valueWords);
-    group.ForEachBand(task % shares, shares, [&](const Group::Band& band) {
+    RightBlock keys{}, values{};
+    for (size_t task, packed = SIZE_MAX; tasks.Next(task);) {
+      if (task / bands != packed) {
+        group.MoveTo(packed = task / bands);
+        keys = group.PackKeys(p.k, Along::kSum, keyWords), values = group.PackKeys(p.v, Along::kResult, valueWords);
+      }
+      const Group::Band band = group.BandAt(task % bands);
       group.Probabilities(band, keys, scores);
       group.Mix(scores, values, band, y);
-    });
+    }
   });
 }
 
@@ -191,8 +194,8 @@ class KeyGradient {
     Scratch<float> rows(p.keys * p.width);
     Ops().transpose(reinterpret_cast<Word*>(+sums_), group_.keyStride, p.width, p.keys, reinterpret_cast<Word*>(+rows),
                     p.width);
-    for (size_t key = 0; key < p.keys; key++)
-      result.Commit(group_.KeyStart() + key * p.keyHeads * p.width, p.width, rows + key * p.width);
+    Ops().finish(
+        {}, {rows, p.width, 0, 0, p.keys, p.width, result.At(group_.KeyStart()), result.type, p.keyHeads * p.width});
   }
 
  private:
@@ -205,8 +208,9 @@ void AttentionGradient(Call& call) {
   const Problem p(call);
   const View dy = p.ReadQueries(call), dq = p.ReadQueries(call), dk = p.ReadKeys(call), dv = p.ReadKeys(call);
   Require(p.keys == p.capacity, "a partly filled cache has no gradient");
-  ParallelFor(p.batch * p.keyHeads, [&](size_t index) {
-    const Group group(p, index);
+  ParallelFor(p.Groups(), [&](size_t index) {
+    Group group(p);
+    group.MoveTo(index);
     const size_t capacity = group.KeysByWidthCapacity(), bandSize = group.bandRows * group.keyStride;
     Scratch<Word> keyWords(capacity), valueWords(capacity), keyRowWords(capacity);
     Scratch<float> probabilities(bandSize), dScores(bandSize);
@@ -214,14 +218,15 @@ void AttentionGradient(Call& call) {
                      values = group.PackKeys(p.v, Along::kSum, valueWords);
     const RightBlock keyRows = group.PackKeys(p.k, Along::kResult, keyRowWords);
     const KeyGradient keyGradient(group), valueGradient(group);
-    group.ForEachBand(0, 1, [&](const Group::Band& band) {
+    for (size_t i = 0; i < p.BandsInGroup(); i++) {
+      const Group::Band band = group.BandAt(i);
       group.Probabilities(band, keys, probabilities);
       group.Score(dy, band, values, dScores);
       Ops().softmaxBandGradient(group.LayoutOf(band), probabilities, dScores);
       group.Mix(dScores, keyRows, band, dq);
       keyGradient.Add(p.q, band, dScores);
       valueGradient.Add(dy, band, probabilities);
-    });
+    }
     keyGradient.Store(dk);
     valueGradient.Store(dv);
   });
