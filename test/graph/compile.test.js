@@ -213,6 +213,9 @@ test("the vision transformer has the same loss curve compiled, with and without 
   expect(eager.curve.at(-1)).toBeLessThan(eager.curve[0]);
   expect(errorOf(compiled.curve, eager.curve)).toBeLessThan(1e-5);
   expect(explain(compiled.model).fusions).toEqual({ dense: 13, layer_norm: 5, attention: 2, gelu: 2 });
+  const low = { precision: "bf16-mixed" };
+  const curves = [await fit(make, batch, { ...low, compile: true }), await fit(make, batch, low)];
+  expect(errorOf(...curves.map(({ curve }) => curve))).toBeLessThan(2 ** -6);
   const saving = (model) => (model.checkpointActivations("features.*"), model);
   const recomputed = await fit(() => compile(saving(make())), batch);
   expect(errorOf(recomputed.curve, eager.curve)).toBeLessThan(1e-5);

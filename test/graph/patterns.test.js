@@ -1,7 +1,7 @@
 import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { autocast, compile, fused, observeKernels, registerPattern } from "trencadis";
+import { autocast, compile, fused, observeKernels, registerPattern, storageOf } from "trencadis";
 import { attention, byHead, fusionsOf, gelu, layerNorm, lowerTriangle, random } from "./helpers.js";
 
 const [x, gain, shift] = [random(2, 5, 6), random(6), random(6)];
@@ -113,6 +113,25 @@ test.each([{ dtype: "bfloat16" }, { dtype: "float16" }, { device: "gaudi2" }])(
     expect(fusionsOf(...SPELLINGS.dense["a transposed weight"], { within, tolerance: 2 ** -5 })).toEqual({ dense: 1 });
   },
 );
+
+test("a value that only 16-bit products can still read is stored in 16 bits, with the same numbers", () => {
+  const [input, matrix, row] = [random(4, 6), random(6, 6), random(6)];
+  for (const make of [() => gelu(input), () => layerNorm(input, row, row), () => input.matMul(matrix).add(row)]) {
+    const outcome = (finish) => {
+      const read = [];
+      const stop = observeKernels(({ name, inputs }) => name === "BatchMatMul" && read.push(storageOf(inputs[0])));
+      const fn = () => autocast({}, () => tf.tidy(() => finish(make())));
+      const [y] = compile(fn)();
+      stop();
+      return { read, values: y.arraySync() };
+    };
+    const times = (hidden) => hidden.transpose().matMul(input);
+    const alone = outcome((hidden) => [times(hidden)]);
+    expect(alone.read).toEqual(["bfloat16"]);
+    expect(outcome((hidden) => [times(hidden), hidden])).toEqual({ ...alone, read: ["float32"] });
+    expect(outcome((hidden) => [times(hidden), hidden.mul(3)])).toEqual({ ...alone, read: ["float32"] });
+  }
+});
 
 test("the first call already runs the fused kernels, forward and backward, and nothing else", () => {
   const dy = tf.ones([2, 5, 3, 4]);

@@ -28,8 +28,8 @@ defineKernel<{ causal: boolean; precision: KernelPrecision }>("AttentionGrad", (
 
 for (const name of ["RmsNorm", "LayerNorm"]) {
   const isCentered = name === "LayerNorm";
-  defineKernel<{ eps: number }>(name, (run, { x, weight, bias }, { eps }) => {
-    const y = run.allocate(x.shape);
+  defineKernel<{ eps: number; output?: Storage }>(name, (run, { x, weight, bias }, { eps, output }) => {
+    const y = run.allocate(x.shape, output);
     run.addon.normalize(run.handle(x), run.handle(weight), isCentered, eps, run.handle(bias), run.handle(y));
     return y;
   });
@@ -56,7 +56,9 @@ defineKernel("SwiGluGrad", (run, { gate, up, dy }) => {
 
 const geluOf = ({ approximate }: { approximate: string }) => (approximate === "tanh" ? "GeluTanh" : "Gelu");
 
-defineKernel<{ approximate: string }>("Gelu", (run, { x }, attrs) => unary(run, geluOf(attrs), x));
+defineKernel<{ approximate: string; output?: Storage }>("Gelu", (run, { x }, attrs) =>
+  unary(run, geluOf(attrs), x, attrs.output),
+);
 defineKernel<{ approximate: string }>("GeluGrad", (run, { x, dy }, attrs) =>
   binary(run, `${geluOf(attrs)}Grad`, dy, x),
 );

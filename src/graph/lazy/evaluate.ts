@@ -6,6 +6,7 @@ import { precisionPolicy, runningPrecision, type KernelPrecision } from "../../b
 import { storageOf, toStorage } from "../../backend/storage.js";
 import { UsageError } from "../../support/errors.js";
 import { interceptor, runOp } from "../intercept.js";
+import { narrowingOf } from "./narrowing.js";
 import { outstanding, type PendingOp, type Value } from "./value.js";
 
 export interface Fusion {
@@ -16,8 +17,10 @@ export interface Fusion {
   constants?: Value[];
   /** Whether `run` can store a 16-bit product's result as float32. */
   widens?: boolean;
-  /** Returns a new tensor, or nothing if the data turns out not to fit. */
-  run(dataOf: (value: Value) => tf.Tensor, precision: KernelPrecision): tf.Tensor | undefined;
+  /** Whether `run` can store a float32 result in 16 bits. */
+  narrows?: boolean;
+  /** Returns a new tensor, best in the storage `output`, or nothing if the data turns out not to fit. */
+  run(dataOf: (value: Value) => tf.Tensor, precision: KernelPrecision, output: Storage): tf.Tensor | undefined;
 }
 
 export type Rule = (root: Value) => Fusion | undefined;
@@ -68,7 +71,8 @@ function runFusion(root: Value, fusion: Fusion, precision: Storage, constants: V
   if (constants.some((constant) => carriesGradient(constant.tensor))) throw DECLINED;
   const kernelPrecision = isHalf(precision) ? precision : "float32";
   const policy = isHalf(precision) ? () => precision : null;
-  const y = precisionPolicy.with(policy, () => fusion.run(dataOf, kernelPrecision));
+  const output = (fusion.narrows && narrowingOf(root)) || root.storage;
+  const y = precisionPolicy.with(policy, () => fusion.run(dataOf, kernelPrecision, output));
   if (y === undefined) throw DECLINED;
   if (!(y instanceof tf.Tensor) || y.dtype !== root.dtype || !tf.util.arraysEqual(y.shape, root.shape)) {
     const given = y instanceof tf.Tensor ? `${y.dtype} [${y.shape}]` : "no tensor";
@@ -76,7 +80,7 @@ function runFusion(root: Value, fusion: Fusion, precision: Storage, constants: V
       `The replacement of "${fusion.name}" gave ${given} where its pattern gives ${root.dtype} [${root.shape}].`,
     );
   }
-  return y.dtype === "float32" && storageOf(y) !== root.storage ? toStorage(y, root.storage) : y;
+  return y.dtype === "float32" && storageOf(y) !== output ? toStorage(y, output) : y;
 }
 
 /** Yields each value that it needs first. Returns the name of the fusion that it used. */

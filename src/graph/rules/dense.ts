@@ -1,5 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import { differentiable } from "../../backend/engine-hook.js";
+import { isHalf } from "../../backend/formats.js";
 import { asMatrix, gradientStorage, sumRows } from "../../backend/fused/gradients.js";
 import { product } from "../../backend/fused/product.js";
 import { fusedConv2d, fusedDense } from "../../backend/fused/stock-ops.js";
@@ -26,20 +27,32 @@ function widened(x: tf.Tensor, weight: tf.Tensor, bias: tf.Tensor, transposeB: b
   return differentiable({ x, weight, bias }, forward, backward);
 }
 
-function matMulFusion(root: Value, op: PendingOp, bias: Value | undefined, activation: Activation): Fusion | undefined {
+function matMulFusion(
+  root: Value,
+  multiplied: Value,
+  bias: Value | undefined,
+  activation: Activation,
+): Fusion | undefined {
+  const op = multiplied.op as PendingOp;
   const [x, weight] = op.inputs;
   const transposeB = Boolean(op.attrs.transposeB);
   if (op.attrs.transposeA || weight.shape.length !== 2 || (transposeB && !bias)) return undefined;
-  const run: Fusion["run"] = (dataOf, precision) => {
+  const run: Fusion["run"] = (dataOf, precision, output) => {
     const [rows, matrix, offsets] = [asMatrix(dataOf(x)), dataOf(weight), bias && asVector(dataOf(bias))];
-    const isWidened = offsets !== undefined && precision !== root.storage;
+    const isWidened = offsets !== undefined && precision !== output;
     if (!isWidened && !transposeB) return withShape(fusedDense(rows, matrix, offsets, activation), root.shape);
     return precisionPolicy.with(isWidened ? null : precisionPolicy.value, () => {
       const y = isWidened ? widened(rows, matrix, offsets, transposeB, precision) : fused.linear(rows, matrix, offsets);
       return withShape(activation === "relu" ? tf.relu(y) : y, root.shape);
     });
   };
-  return { name: "dense", inputs: [x, weight, bias], widens: bias !== undefined, run };
+  return {
+    name: "dense",
+    inputs: [x, weight, bias],
+    widens: bias !== undefined,
+    narrows: isHalf(multiplied.storage),
+    run,
+  };
 }
 
 function convolutionFusion(root: Value, op: PendingOp, bias: Value | undefined, activation: Activation): Fusion {
@@ -54,10 +67,11 @@ function convolutionFusion(root: Value, op: PendingOp, bias: Value | undefined, 
 }
 
 function fuse(root: Value, value: Value, bias: Value | undefined, activation: Activation): Fusion | undefined {
-  const { op, shape, size } = beforeReshapes(value);
+  const multiplied = beforeReshapes(value);
+  const { op, shape, size } = multiplied;
   const width = shape[shape.length - 1];
   if (size !== root.size || (bias && !(isRow(bias, width) && value.shape.at(-1) === width))) return undefined;
-  if (op?.target === "BatchMatMul") return matMulFusion(root, op, bias, activation);
+  if (op?.target === "BatchMatMul") return matMulFusion(root, multiplied, bias, activation);
   return op?.target === "Conv2D" ? convolutionFusion(root, op, bias, activation) : undefined;
 }
 

@@ -1,5 +1,6 @@
-import { fused } from "../../backend/index.js";
-import type { Rule } from "../lazy/evaluate.js";
+import type * as tf from "@tensorflow/tfjs";
+import { runKernel } from "../../backend/engine-hook.js";
+import type { Fusion, Rule } from "../lazy/evaluate.js";
 import type { Value } from "../lazy/value.js";
 import { addends, inputsOf, isNear, numberOf, sameShape, scaled, termOf } from "./algebra.js";
 
@@ -46,7 +47,9 @@ export const gelu: Rule = (root) => {
       const found = polynomial(argument, x);
       const { coefficients, approximate } = form;
       if (found.length !== coefficients.length || coefficients.some((wanted, i) => !isNear(found[i], wanted))) continue;
-      return { name: "gelu", inputs: [x], run: (dataOf) => fused.gelu(dataOf(x), { approximate }) };
+      const run: Fusion["run"] = (dataOf, _, output) =>
+        runKernel<tf.Tensor>("Gelu", { x: dataOf(x) }, { approximate, output });
+      return { name: "gelu", inputs: [x], narrows: true, run };
     }
   }
   return undefined;

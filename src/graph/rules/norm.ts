@@ -1,5 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
-import { fused } from "../../backend/index.js";
+import { runKernel } from "../../backend/engine-hook.js";
 import type { Fusion, Rule } from "../lazy/evaluate.js";
 import type { Value } from "../lazy/value.js";
 import { addends, asVector, beforeReshapes, inputsOf, isNear, isRow, numberOf, plain } from "./algebra.js";
@@ -60,12 +60,12 @@ function normalized(root: Value, shape: number[], bias?: Value): Fusion | undefi
     const x = isCentered ? deviating : numerator === squared && !bias ? numerator : undefined;
     const width = shape[shape.length - 1];
     if (!x || !sameShape(x.shape, shape) || [weight, bias].some((row) => row && !isRow(row, width))) continue;
-    const run: Fusion["run"] = (dataOf) => {
-      const gain = weight ? asVector(dataOf(weight)) : tf.ones([width]);
-      if (!isCentered) return fused.rmsNorm(dataOf(x), gain, spread.eps);
-      return fused.layerNorm(dataOf(x), gain, bias && asVector(dataOf(bias)), spread.eps);
+    const run: Fusion["run"] = (dataOf, _, output) => {
+      const inputs = { x: dataOf(x), weight: weight ? asVector(dataOf(weight)) : tf.ones([width]) };
+      const all = bias ? { ...inputs, bias: asVector(dataOf(bias)) } : inputs;
+      return runKernel<tf.Tensor>(isCentered ? "LayerNorm" : "RmsNorm", all, { eps: spread.eps, output });
     };
-    return { name: isCentered ? "layer_norm" : "rms_norm", inputs: [x, weight, bias], run };
+    return { name: isCentered ? "layer_norm" : "rms_norm", inputs: [x, weight, bias], narrows: true, run };
   }
   return undefined;
 }
