@@ -12,6 +12,8 @@ namespace {
 constexpr size_t kLongestSum = 1024, kBandRows = 48;
 // Beyond this many rows, packing the same columns on several threads costs next to nothing.
 constexpr size_t kManyRows = 1024;
+// Columns that pay for converting the rows once more.
+constexpr size_t kLeastRepacked = 128;
 
 size_t SecondLevelWords() {
   static const size_t words = [] {
@@ -40,8 +42,10 @@ bool MultiplyShortSums(const GemmProblem& problem) {
   const size_t threads = IsWorthThreads(problem) ? AvailableThreads() : 1;
   const Blocks bands(problem.m, RoundUp(kBandRows, strip), strip);
   const Blocks columns = ColumnBlocks(problem, multiplier.panelWidth, words, bands.count, threads);
-  const bool isPacked = !IsLeftInPlace(multiplier, problem.a, problem.k), keepsBands = isPacked && columns.count > 1;
-  if (keepsBands && problem.m * words > SecondLevelWords() * 5 / 8) return false;
+  const bool isPacked = !IsLeftInPlace(multiplier, problem.a, problem.k), isReused = isPacked && columns.count > 1;
+  const bool keepsBands = isReused && problem.m * words <= SecondLevelWords() * 5 / 8;
+  const bool isCheapToPack = problem.a.along == Along::kSum && !problem.a.patches && columns.size >= kLeastRepacked;
+  if (isReused && !keepsBands && !isCheapToPack) return false;
   const size_t bandCapacity = isPacked ? LeftCapacity(multiplier, bands.size, problem.k) : 0;
   const size_t kept = keepsBands ? bands.count : 1;
   const bool isInPlace = SumsInPlace(problem, multiplier);
