@@ -7,6 +7,8 @@ namespace {
 
 // Lines that are transposed together, and the most words that one vector holds.
 constexpr size_t kGroup = 16;
+// A narrower panel does too little with each word of a transposed strip to hide the cache line that it costs.
+constexpr size_t kWidePanel = 64;
 
 // For a matrix whose lines lie across the sum: word w of each result goes to row w of `to`, in pieces of `width`.
 struct SpreadLayout {
@@ -89,7 +91,7 @@ LeftBlock PackLeft(const Multiplier& multiplier, const Matrix& matrix, Span rows
   const size_t paddedRows = RoundUp(rows.count, multiplier.rowAlign), across = SkewedStride(rows.count);
   if (matrix.along == Along::kSum) {
     for (size_t r = 0; r < rows.count; r++) reader.Copy(rows.start + r, depth, to + r * stride, words);
-  } else if (multiplier.rowAlign == 1) {
+  } else if (multiplier.rowAlign == 1 && multiplier.panelWidth >= kWidePanel) {
     SpreadLines(multiplier, matrix, rows, depth, to, {across, across, 0});
     return {to, 1, across};
   } else {
