@@ -90,17 +90,35 @@ const inc = readJson(fixture("calibration/inc.json"));
 const tinyLlama = () => Llama.fromPretrained(fixture("pretrained/llama"), { dtype: "bfloat16" });
 const LINEAR = { allowlist: { types: ["Linear"] } };
 
-test.each(Object.keys(inc.scales))("from INC's measurements, %s gives INC's scales", async (scale_method) => {
-  const { config, file } = freshConfig({ scale_method, ...LINEAR });
+test.each(Object.keys(inc.scales))(
+  "from INC's measurements, %s gives INC's scales and output",
+  async (scale_method) => {
+    // INC has only use_qdq on a CPU.
+    const { config, file } = freshConfig({ scale_method, use_qdq: true, ...LINEAR });
+    writeFileSync(file(), JSON.stringify(inc.measurements));
+    const layer = convert(await tinyLlama(), config, { device: "gaudi3" }).model.layers[0].self_attn.q_proj;
+    const { x, y } = inc.outputs[scale_method];
+    const ours = autocast({}, () => layer.forward(tf.tensor(x))).flatten();
+    expect(ours.arraySync()).toEqual(y);
+    const { Trencadis: origin, ...written } = readJson(file(`_${scale_method.toUpperCase()}`));
+    expect(written).toEqual(inc.scales[scale_method]);
+    expect(origin).toMatchObject({ version: 1, world_size: 1, fp8_max: 448 });
+  },
+);
+
+// Without use_qdq, FP8 values are multiplied before they are scaled, so no operand is rounded to bf16 as in INC's run.
+test.each([
+  { scale_method: "maxabs_pow2", bound: 0 },
+  { scale_method: "act_maxabs_pow2_weights_pcs_maxabs_pow2", bound: 0 },
+  { scale_method: "maxabs_arbitrary", bound: 2 ** -8 },
+  { scale_method: "maxabs_arbitrary", fake_quant: true, bound: 0 },
+])("without use_qdq, the output is INC's within $bound: %o", async ({ bound, ...keys }) => {
+  const { config, file } = freshConfig({ ...keys, ...LINEAR });
   writeFileSync(file(), JSON.stringify(inc.measurements));
   const layer = convert(await tinyLlama(), config, { device: "gaudi3" }).model.layers[0].self_attn.q_proj;
-  const { x, y } = inc.outputs[scale_method];
+  const { x, y } = inc.outputs[keys.scale_method];
   const ours = autocast({}, () => layer.forward(tf.tensor(x))).flatten();
-  // INC takes a scale's reciprocal in bf16, and we in float32. Only for powers of two is that the same number.
-  if (scale_method.endsWith("pow2")) expect(ours.arraySync()).toEqual(y);
-  const { Trencadis: origin, ...written } = readJson(file(`_${scale_method.toUpperCase()}`));
-  expect(written).toEqual(inc.scales[scale_method]);
-  expect(origin).toMatchObject({ version: 1, world_size: 1, fp8_max: 448 });
+  expect(tf.norm(ours.sub(y)).div(tf.norm(y)).arraySync()).toBeLessThanOrEqual(bound);
 });
 
 test("INC's scale file is enough on its own, but not for a device with another maximum", async () => {

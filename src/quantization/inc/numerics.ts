@@ -1,11 +1,12 @@
 /** The number formats of one conversion, and rounding through them. */
 import * as tf from "@tensorflow/tfjs";
 import { differentiable } from "../../backend/engine-hook.js";
-import { decodingTable, encode, FP8_MAX, type Fp8Storage, type Storage } from "../../backend/formats.js";
-import { blockAmax, dequantize, quantize, type Block } from "../../backend/fused/quantize.js";
+import { decodingTable, encode, type Fp8Storage, type Storage } from "../../backend/formats.js";
+import { blockAmax, dequantize, type Block } from "../../backend/fused/quantize.js";
 import { precisionPolicy } from "../../backend/kernel-precision.js";
-import { gaudiProfile } from "../../precision/index.js";
+import { fp8Max, gaudiProfile } from "../../precision/index.js";
 import { UsageError } from "../../support/errors.js";
+import { castToFp8 } from "../tensors/float8-cast.js";
 import type { FP8Config } from "./config.js";
 import { methodsOf } from "./scale-methods.js";
 
@@ -35,7 +36,7 @@ export function numericsOf(config: FP8Config, given?: Generation): Numerics {
     );
   }
   const fp8 = config.settings.fp8_config === "E4M3" ? "float8_e4m3" : "float8_e5m2";
-  const maxOn = (name: Generation) => (fp8 === "float8_e4m3" ? gaudiProfile(name).e4m3Max : FP8_MAX[fp8]);
+  const maxOn = (name: Generation) => fp8Max(fp8, gaudiProfile(name));
   return { device, generation, fp8, fullScale: maxOn(generation), max: maxOn(device), high: config.storage };
 }
 
@@ -50,6 +51,9 @@ export function inFloat32<Result extends tf.TensorContainer>(work: () => Result)
 
 /** One scale for a tensor, or one for each index of its channel axis. */
 export type Scale = number | Float32Array;
+
+export const listOf = (scale: Scale): Float32Array => (typeof scale === "number" ? Float32Array.of(scale) : scale);
+export const isPowerOfTwo = (scale: number): boolean => Number.isInteger(Math.log2(scale));
 
 /** `x` as a matrix, and the block of it that belongs to one channel. Channels lie on the first or the last axis. */
 function byChannel(x: tf.Tensor, axis: number | undefined): { matrix: tf.Tensor; block: Block; grid: number[] } {
@@ -74,24 +78,21 @@ export function amaxOf(x: tf.Tensor, axis?: number): Float32Array {
 }
 
 function scaled(x: tf.Tensor, scale: Scale, axis: number) {
-  const { matrix, block, grid } = byChannel(x, typeof scale === "number" ? undefined : axis);
-  return { matrix, block, spread: (values: Scale) => tf.tensor(typeof values === "number" ? [values] : values, grid) };
+  return { ...byChannel(x, typeof scale === "number" ? undefined : axis), scales: listOf(scale) };
 }
 
-/** The FP8 cast of `x / scale`. */
-export function toFp8(x: tf.Tensor, scale: Scale, { fp8, max }: Numerics, axis = 0): tf.Tensor {
+/** The FP8 cast of `x / scale`. INC hands the card the reciprocal of the scale, rounded to high precision. */
+export function toFp8(x: tf.Tensor, scale: Scale, { fp8, max, high }: Numerics, axis = 0): tf.Tensor {
   return inFloat32(() => {
-    const { matrix, block, spread } = scaled(x, scale, axis);
-    const attrs = { storage: fp8, max, block, scale: typeof scale === "number" ? 1 / scale : 1 };
-    const inverses = typeof scale === "number" ? undefined : spread(scale.map((value) => 1 / value));
-    return tf.reshape(quantize(matrix, inverses, attrs).data, x.shape);
+    const { matrix, block, scales } = scaled(x, scale, axis);
+    return tf.reshape(castToFp8(matrix, scales, { storage: fp8, max, reciprocal: high }, block), x.shape);
   });
 }
 
 export function fromFp8(data: tf.Tensor, scale: Scale, storage: Storage, axis = 0): tf.Tensor {
   return inFloat32(() => {
-    const { matrix, block, spread } = scaled(data, scale, axis);
-    return tf.reshape(dequantize(matrix, spread(scale), block, storage), data.shape);
+    const { matrix, block, grid, scales } = scaled(data, scale, axis);
+    return tf.reshape(dequantize(matrix, tf.tensor(scales, grid), block, storage), data.shape);
   });
 }
 

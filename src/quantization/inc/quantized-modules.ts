@@ -8,7 +8,7 @@ import { obstacleOf, setQuantizedWeight, type LinearLayer } from "../tensors/lay
 import { buildQuantized } from "../tensors/quantized-tensor.js";
 import type { FP8Config } from "./config.js";
 import { methodOf } from "./module-scales.js";
-import { amaxOf, throughFp8, type Numerics, type Scale } from "./numerics.js";
+import { amaxOf, isPowerOfTwo, listOf, throughFp8, type Numerics, type Scale } from "./numerics.js";
 import { KINDS } from "./patched-modules.js";
 import type { ScaleRule } from "./scale-methods.js";
 import { scaleFor } from "./scales.js";
@@ -31,7 +31,11 @@ export function float8Weight(
       }
     : { scaling: "static", scale: scales.inputs[0] as number };
   const weight = weightOf(target) as tf.Variable;
-  const options = { storage: numerics.fp8, max: numerics.max, scale: scales.weight, activations };
+  const { fp8: storage, max, high } = numerics;
+  // The reciprocal of a power of two is exact, so such a weight needs no attribute that says how to round it.
+  const isExact = (scale: Scale = 1) => listOf(scale).every(isPowerOfTwo);
+  const rounds = high !== "float32" && !(isExact(scales.weight) && (dynamic || isExact(scales.inputs[0])));
+  const options = { storage, max, scale: scales.weight, activations, ...(rounds && { reciprocal: high }) };
   return buildQuantized(() =>
     Float8Tensor.from(target.part instanceof Module ? weight : tf.transpose(weight), options),
   );

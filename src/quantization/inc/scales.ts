@@ -1,6 +1,6 @@
 /** From a largest magnitude, or from a weight, to a scale. */
 import * as tf from "@tensorflow/tfjs";
-import { amaxOf, fromFp8, inFloat32, roundTo, toFp8, type Numerics, type Scale } from "./numerics.js";
+import { amaxOf, fromFp8, inFloat32, isPowerOfTwo, roundTo, toFp8, type Numerics, type Scale } from "./numerics.js";
 import type { ScaleRule } from "./scale-methods.js";
 
 const powers = (first: number, last: number, step = 1) =>
@@ -53,8 +53,7 @@ function bestTensorScale(weight: tf.Tensor, candidates: number[], numerics: Nume
     if (!errors.has(scale)) errors.set(scale, squaredErrors(weight, scale, numerics, 0)[0]);
     return errors.get(scale) as number;
   };
-  const arePowers = candidates.every((scale) => Number.isInteger(Math.log2(scale)));
-  if (arePowers) tryNearest(candidates, amaxOf(weight)[0] / numerics.max, errorAt);
+  if (candidates.every(isPowerOfTwo)) tryNearest(candidates, amaxOf(weight)[0] / numerics.max, errorAt);
   else candidates.forEach(errorAt);
   const least = Math.min(...errors.values());
   return candidates.findLast((scale) => errors.get(scale) === least) ?? 1;

@@ -1,8 +1,8 @@
 /** Scaled FP8 casts of matrices. A scale is what the stored values are multiplied by to get the real ones back. */
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
-import { FP8_MAX, type Fp8Storage } from "../../backend/formats.js";
-import { blockAmax, quantize, type Block } from "../../backend/fused/quantize.js";
+import { FP8_MAX, roundValues, type Fp8Storage, type HalfStorage } from "../../backend/formats.js";
+import { blockAmax, gridShape, quantize, type Block } from "../../backend/fused/quantize.js";
 
 export const granularitySchema = z.enum(["row", "tensor"]);
 export type Granularity = z.output<typeof granularitySchema>;
@@ -11,6 +11,8 @@ export interface Fp8Target {
   storage: Fp8Storage;
   /** Values saturate here. The default is the format's largest. */
   max?: number;
+  /** What the reciprocal of a scale is rounded to before it multiplies. The default is float32. */
+  reciprocal?: HalfStorage | "float32";
 }
 
 /** Keeps a scale and its reciprocal normal float32 numbers, also for a row of zeros. */
@@ -26,17 +28,22 @@ export function amaxScales(matrix: tf.Tensor, granularity: Granularity, limit: n
   return amax.map((value) => Math.max(value / limit, SMALLEST_SCALE));
 }
 
-/** `matrix / scales`, rounded to FP8. There is one scale, or one for each row. */
-export function castToFp8(matrix: tf.Tensor, scales: Float32Array, { storage, max }: Fp8Target): tf.Tensor {
-  const inverses = scales.map((scale) => 1 / scale);
-  const byRow = inverses.length === 1 ? undefined : tf.tensor(inverses, [inverses.length, 1]);
-  const block = blockOf(matrix.shape, byRow ? "row" : "tensor");
-  const { data } = quantize(matrix, byRow, {
-    storage,
-    max: max ?? FP8_MAX[storage],
-    scale: byRow ? 1 : inverses[0],
-    block,
-  });
-  byRow?.dispose();
+/** One that float16 cannot hold stays as it is, since infinity would turn zeros into NaN. */
+function reciprocalsOf(scales: Float32Array, storage: Fp8Target["reciprocal"] = "float32"): Float32Array {
+  const exact = scales.map((scale) => 1 / scale);
+  return roundValues(exact, storage).map((rounded, i) => (rounded > 0 && rounded < Infinity ? rounded : exact[i]));
+}
+
+/** `matrix / scales`, rounded to FP8. There is one scale, or one for each `block`, which by default is a row. */
+export function castToFp8(
+  matrix: tf.Tensor,
+  scales: Float32Array,
+  { storage, max = FP8_MAX[storage], reciprocal }: Fp8Target,
+  block = blockOf(matrix.shape, scales.length === 1 ? "tensor" : "row"),
+): tf.Tensor {
+  const inverses = reciprocalsOf(scales, reciprocal);
+  const byBlock = inverses.length === 1 ? undefined : tf.tensor(inverses, gridShape(matrix.shape, block));
+  const { data } = quantize(matrix, byBlock, { storage, max, scale: byBlock ? 1 : inverses[0], block });
+  byBlock?.dispose();
   return data;
 }

@@ -31,6 +31,8 @@ const attributeFields = z.strictObject({
   max: z.number().positive().optional(),
   /** How inputs are cast to the weight's format. Without it, they are not. */
   activations: activationsSchema.optional(),
+  /** Casts multiply by the reciprocal of a scale. INC rounds that to 16 bits first; without this, it is float32. */
+  reciprocal: z.enum(["bfloat16", "float16"]).optional(),
 });
 type Attributes = z.output<typeof attributeFields>;
 
@@ -70,7 +72,7 @@ export class Float8Tensor extends QuantizedTensor<"data" | "scale", Attributes> 
     return buildQuantized(() => {
       const scales = weightScales(weight, scale, max);
       const fields = {
-        data: castToFp8(weight, scales, { storage, max }),
+        data: castToFp8(weight, scales, { ...attributes, storage }),
         scale: tf.tensor(scales, [scales.length, 1]),
       };
       return new Float8Tensor(weight.shape, fields, attributes);
@@ -113,7 +115,7 @@ function castInput({ storage, attributes }: Float8Tensor, activations: Float8Act
     scales = amaxScales(rows, activations.granularity, max * (activations.backoff ?? 1));
     if (activations.powerOfTwo) scales = scales.map((scale) => 2 ** Math.ceil(Math.log2(scale)));
   }
-  return { data: castToFp8(rows, scales, { storage, max }), scales };
+  return { data: castToFp8(rows, scales, { ...attributes, storage }), scales };
 }
 
 Float8Tensor.implement("dequantize", {
