@@ -5,7 +5,7 @@ const MOVES = new Set(["Identity", "Reshape", "Transpose"]);
 
 /**
  * The 16-bit storage that everything which can still read a float32 value would round it to, if there is one.
- * Storing it so changes no number, and halves its bytes.
+ * Storing it so halves its bytes and changes no result. Its gradient is then 16-bit, as it is without `compile`.
  */
 export function narrowingOf(value: Value): HalfStorage | undefined {
   const precisions = new Set<string>();
