@@ -13,6 +13,7 @@ export interface LayerCache {
 export class DecoderCache {
   readonly #layers: LayerCache[] = [];
   #replay?: Replay;
+  #isUnchanged?: () => boolean;
   /** Once a recording has failed or gone out of date, the next one probably would too. */
   #isWorthRecording = true;
 
@@ -26,16 +27,19 @@ export class DecoderCache {
 
   /**
    * Runs `step`, which reads one more token into every layer, or replays it from the token before.
-   * `isPure` tells whether it does nothing but call kernels.
+   * `watch` gives a test of whether the model is unchanged, or nothing if `step` may do more than call kernels.
    */
-  readToken(inputs: tf.Tensor[], step: () => tf.Tensor, isPure: () => boolean): tf.Tensor {
+  readToken(inputs: tf.Tensor[], step: () => tf.Tensor, watch: () => (() => boolean) | undefined): tf.Tensor {
     const isPossible = this.#layers[0]?.keys.hasRoom && canReplay() && !isRecordingGradients() && !interceptor.value;
-    const [replayed] = (isPossible && this.#replay?.run(inputs)) || [];
+    const [replayed] = (isPossible && this.#isUnchanged?.() && this.#replay?.run(inputs)) || [];
     if (replayed) {
       for (const { keys, values } of this.#layers) keys.length = ++values.length;
       return replayed;
     }
-    if (isPossible) this.#isWorthRecording &&= !this.#replay && isPure();
+    if (isPossible && this.#isWorthRecording) {
+      this.#isUnchanged = this.#replay ? undefined : watch();
+      this.#isWorthRecording = this.#isUnchanged !== undefined;
+    }
     this.forgetReplay();
     if (!isPossible || !this.#isWorthRecording) return step();
     const { results, replay } = Replay.record(inputs, () => [step()]);

@@ -6,6 +6,7 @@ import { headLoss } from "../nn/head-loss.js";
 import { KVCache, Linear, Module, RMSNorm, ScaledDotProductAttention } from "../nn/index.js";
 import { QuantizedLinear } from "../quantization/tensors/quantized-linear.js";
 import { UsageError, warnOnce } from "../support/errors.js";
+import { watchFields } from "../support/watch-fields.js";
 import type { DecoderCache, LayerCache } from "./decoder-cache.js";
 import { intendedLengthOf, ropeOf, slidingWindowOf, type LlamaConfig } from "./llama-config.js";
 import type { Layer, Parts } from "./parts.js";
@@ -98,8 +99,14 @@ const PURE_MODULES = new Set<unknown>([
   ...[Linear, QuantizedLinear, RMSNorm, KVCache, ScaledDotProductAttention],
 ]);
 
-const isPure = (part: Module) =>
-  part.namedModules().every(([, module]) => PURE_MODULES.has(module.constructor) && !Object.hasOwn(module, "forward"));
+/** If the parts are pure, a test of whether they are still as they are now. */
+function watchPure(parts: Module[], holders: object[]): (() => boolean) | undefined {
+  const modules = parts.flatMap((part) => part.namedModules().map(([, module]) => module));
+  if (modules.some((each) => !PURE_MODULES.has(each.constructor) || Object.hasOwn(each, "forward"))) return undefined;
+  // A quantized weight's single scale reaches its kernel as a number, which a replay would keep.
+  const fields = modules.flatMap((each) => (each instanceof QuantizedLinear ? Object.values(each.weight.fields) : []));
+  return watchFields([...holders, ...modules, ...fields.filter((field) => field.size === 1)]);
+}
 
 /** Everything between the ids and the output head. */
 export class LlamaDecoder extends Module {
@@ -148,7 +155,9 @@ export class LlamaDecoder extends Module {
   #readToken(embedded: tf.Tensor, cache: DecoderCache): tf.Tensor {
     const { cos, sin } = this.rotary_emb.tablesFor(cache.length, 1);
     const step = () => this.#throughBlocks(tf.clone(embedded), cache);
-    return cache.readToken([embedded, cos, sin], step, () => [this.rotary_emb, ...this.layers].every(isPure));
+    return cache.readToken([embedded, cos, sin], step, () =>
+      watchPure([this.rotary_emb, ...this.layers], [this, this.layers]),
+    );
   }
 
   #checkLength(tokens: number): void {

@@ -12,6 +12,7 @@ import { compiledParts, stockLayerPrototype, variableOf } from "../backend/layer
 import { canReplay, Replay } from "../backend/replay.js";
 import { interceptor } from "../graph/intercept.js";
 import { runsAsWritten } from "../nn/stock-layers.js";
+import { watchFields } from "../support/watch-fields.js";
 import { words } from "../support/words.js";
 
 const PURE_LAYERS = new Set(
@@ -50,6 +51,7 @@ export class ReplayedScores {
   #recordings: (Replay | undefined)[] = [];
   /** What the recordings were made for. */
   #subjects: unknown[] = [];
+  #areLayersUnchanged?: () => boolean;
 
   /** As `score()`, which computes from `batch`. Only the loss carries a gradient. */
   of(model: tf.LayersModel, batch: tf.Tensor[], score: () => Scores): Scores {
@@ -57,8 +59,10 @@ export class ReplayedScores {
     const weights = new Set(model.layers.flatMap((layer) => layer.weights.map(variableOf)));
     const variables = [...weights].filter((each) => each.trainable);
     const subjects = [compiledParts(model).losses, model.outputs[0], ...variables];
-    if (subjects.length !== this.#subjects.length || subjects.some((subject, i) => subject !== this.#subjects[i])) {
+    const isSame = subjects.length === this.#subjects.length && subjects.every((each, i) => each === this.#subjects[i]);
+    if (!isSame || !this.#areLayersUnchanged?.()) {
       [this.#subjects, this.#recordings] = [subjects, []];
+      this.#areLayersUnchanged = watchFields(model.layers);
     }
     const isWorthRecording = this.#recordings.length < MAX_RECORDINGS && this.#recordings.every(Boolean);
     let results: tf.Tensor[] | undefined;

@@ -90,6 +90,23 @@ test("a weight that changes between tokens is not replayed from its old values",
   expect(read()).toEqual(withoutReplay(read));
 });
 
+test.each([
+  ["a forward is replaced", ({ layers: [{ mlp }] }) => (mlp.forward = (x) => tf.neg(x))],
+  ["the layers are reordered", ({ layers }) => layers.reverse()],
+  ["a setting changes", ({ layers }) => (layers[1].input_layernorm.eps = 1)],
+  [
+    "a single FP8 scale is loaded",
+    ({ layers }) => layers[0].mlp.up_proj.weight.fields.scale.assign(tf.tensor([[0.01]])),
+  ],
+])("the next token notices that %s", async (_, change) => {
+  const read = async (within) => {
+    const own = await CausalLM.fromPretrained(fixture("llama"));
+    quantize(own, new Float8WeightOnlyConfig({ granularity: "tensor" }));
+    return within(() => readOneByOne(own, (at) => at === 8 && change(own.model)));
+  };
+  expect(await read((action) => action())).toEqual(await read(withoutReplay));
+});
+
 test("a replaced forward runs for every token", async () => {
   const own = await CausalLM.fromPretrained(fixture("llama"));
   const forward = vi.spyOn(own.model.layers[0].mlp, "forward");

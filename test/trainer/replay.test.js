@@ -67,6 +67,12 @@ test("replays follow a layer that is frozen and thawed on the way", async () => 
   expect(await expectSameTraining(MODELS.dense, { onStep })).toBeGreaterThan(3);
 });
 
+test("replays follow a layer's setting", async () => {
+  const makeLayers = () => MODELS.dense().toSpliced(2, 0, layers.reLU({ maxValue: 6 }));
+  const onStep = (model, step) => void (model.layers[2].maxValue = step < 6 ? 6 : 0.1);
+  expect(await expectSameTraining(makeLayers, { onStep })).toBeGreaterThan(3);
+});
+
 test.each([
   ["dropout", () => MODELS.dense().toSpliced(2, 0, layers.dropout({ rate: 0.5 })), {}],
   ["batch normalization", () => MODELS.dense().toSpliced(2, 0, layers.batchNormalization()), {}],
