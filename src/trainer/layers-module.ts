@@ -19,6 +19,15 @@ function splitBatch(batch: LayersBatch): [Tensors, Tensors] {
   );
 }
 
+/** tfjs's sparse loss takes class numbers only as floats, while the data modules give int32. */
+function inLossTypes(model: tf.LayersModel, targets: tf.Tensor[]): tf.Tensor[] {
+  const loss = compiledParts(model).choices[0] as Record<string | number, unknown>;
+  return targets.map((target, output) => {
+    const choice = typeof loss === "object" ? loss[Array.isArray(loss) ? output : model.outputNames[output]] : loss;
+    return target.dtype === "int32" && choice === "sparseCategoricalCrossentropy" ? tf.cast(target, "float32") : target;
+  });
+}
+
 /** Runs a compiled `tf.LayersModel` with the loss, regularizers, metrics and optimizer that `model.fit` would use. */
 class LayersModule extends TrainingModule<LayersBatch> {
   readonly #replayed = new ReplayedScores();
@@ -61,7 +70,8 @@ class LayersModule extends TrainingModule<LayersBatch> {
 
   #score(batch: LayersBatch, prefix: "train" | "val" | "test"): { loss: tf.Tensor; weight: number } {
     const { standardize, losses, metrics } = compiledParts(this.model);
-    const [inputs, targets] = standardize(...splitBatch(batch));
+    const [inputs, given] = standardize(...splitBatch(batch));
+    const targets = inLossTypes(this.model, given);
     const score = () => {
       const outputs = this.#forward(inputs);
       const measured = metrics.map(({ compute, output }) => tf.mean(compute(targets[output], outputs[output])));

@@ -140,3 +140,21 @@ test("a file:// router that is registered later, as tfjs-node's is, takes over w
   tf.io.registerSaveRouter((url) => (url === "file://claimed" ? theirs : null));
   expect(tf.io.getSaveHandlers("file://claimed")).toEqual([theirs]);
 });
+
+test.each([
+  ["a name", (name) => name],
+  ["a list", (name) => [name]],
+  ["an object", (name, output) => ({ [output]: name })],
+])("int32 labels train as float ones under the sparse loss, given as %s", async (_, spell) => {
+  const train = async (dtype) => {
+    seedEverything(3);
+    const model = tf.sequential({ layers: [tf.layers.dense({ units: 3, inputShape: [4], activation: "softmax" })] });
+    const loss = spell("sparseCategoricalCrossentropy", model.layers[0].name);
+    model.compile({ optimizer: "adam", loss, metrics: ["accuracy"] });
+    const batches = [1, 2].map((seed) => ({ xs: random([3, 4], seed), ys: tf.tensor1d([2, 0, seed], dtype) }));
+    const trainer = makeTrainer();
+    await trainer.fit(model, { train: batches, val: batches });
+    return [flatWeights(model), trainer.callbackMetrics];
+  };
+  expect(await train("int32")).toEqual(await train("float32"));
+});
