@@ -27,6 +27,8 @@ export class ProgressBar extends Callback {
   private drawnAt = 0;
   private printedAt = 0;
   private loss: number | undefined;
+  /** That of the latest batch. When a fit ends with an epoch, the Trainer has already moved on to the next. */
+  private epoch = 0;
   /** Time left is reckoned from the end of the first step, which is slow. */
   private firstStep: { step: number; time: number } | undefined;
   private pass = { name: "", batches: undefined as number | undefined };
@@ -44,7 +46,12 @@ export class ProgressBar extends Callback {
     this.meter = new RateMeter(RATE_WINDOW);
   }
 
-  override onTrainEpochStart(): void {
+  override onFitStart({ trainer }: TrainerEvent<"fitStart">): void {
+    this.epoch = trainer.currentEpoch;
+  }
+
+  override onTrainEpochStart({ epoch }: TrainerEvent<"trainEpochStart">): void {
+    this.epoch = epoch;
     this.meter.restartClock();
   }
 
@@ -129,9 +136,9 @@ export class ProgressBar extends Callback {
     this.draw(fields, batches && (batchIndex + 1) / batches);
   }
 
-  private positionFields({ currentEpoch, globalStep, estimatedSteps, settings: { maxEpochs } }: Trainer): Field[] {
+  private positionFields({ globalStep, estimatedSteps, settings: { maxEpochs } }: Trainer): Field[] {
     return [
-      { text: `epoch ${outOf(Math.min(currentEpoch + 1, maxEpochs ?? Infinity), maxEpochs)}`, dropOrder: 2 },
+      { text: `epoch ${outOf(this.epoch + 1, maxEpochs)}`, dropOrder: 2 },
       { text: `step ${outOf(globalStep, estimatedSteps)}` },
     ];
   }

@@ -77,3 +77,9 @@ test("a narrow line drops optional fields and keeps the rest", () => {
     seed: 6,
   });
 });
+
+test("a fit that stops at the end of an epoch names that epoch, not the next", async () => {
+  pretendTerminal(false);
+  await fitSlowly({ maxEpochs: 5, maxSteps: 50 });
+  expect(printed.at(-2)).toMatch(/^epoch 2\/5 {2}step 50\/50/);
+});
