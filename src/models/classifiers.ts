@@ -76,11 +76,13 @@ export abstract class Classifier extends TrainingModule {
 
   #score({ xs, ys }: Batch): { logits: tf.Tensor; loss: tf.Tensor } {
     const owner = this.constructor.name;
-    if (ys?.dtype !== "int32" || ys.rank !== 1) {
+    if (ys?.dtype !== "int32" || ys.rank === 0 || ys.size !== ys.shape[0]) {
       const given = ys?.shape ? `${ys.dtype} [${ys.shape}]` : "none";
-      throw new UsageError(
-        `${owner} needs ys to be class numbers, int32 [batch], but got ${given}. For one-hot labels, take tf.argMax(ys, -1).`,
-      );
+      const fix =
+        ys?.shape && ys.size === ys.shape[0]
+          ? 'Cast them with tf.cast(ys, "int32"), or give a DataLoader each label as Int32Array.of(label).'
+          : "For one-hot labels, take tf.argMax(ys, -1).";
+      throw new UsageError(`${owner} needs ys to be class numbers, int32 [batch], but got ${given}. ${fix}`);
     }
     const stray = findOutOfRange(ys, this.head.outFeatures);
     if (stray !== undefined) {
@@ -89,7 +91,7 @@ export abstract class Classifier extends TrainingModule {
       );
     }
     const logits = this.forward(xs);
-    return { logits, loss: fused.crossEntropy(logits, ys) };
+    return { logits, loss: fused.crossEntropy(logits, ys.rank === 1 ? ys : tf.reshape(ys, [-1])) };
   }
 }
 

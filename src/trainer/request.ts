@@ -10,7 +10,7 @@ import type { SchedulerConfig } from "./training-module.js";
 
 interface CommonOptions {
   datamodule?: DataModule;
-  /** A checkpoint file, "last" or "best". A fit resumes from it; the other stages take its weights. */
+  /** A checkpoint file, a run's folder, "last" or "best". A fit resumes from it; the other stages take its weights. */
   ckptPath?: string;
   /** Ends the run cleanly after the current batch. A fit saves a checkpoint first. */
   signal?: AbortSignal;
@@ -64,6 +64,10 @@ export function parseRequest(stage: Stage, data: unknown, options: unknown): Req
   const usage = `trainer.${stage}(model, { ${split}: batches }) or trainer.${stage}(model, { datamodule })`;
   if (typeof named !== "object" || named === null || "xs" in named || "shape" in named) {
     throw new UsageError(`${stage}() takes batches, such as [{ xs, ys }] or a DataLoader. Call ${usage}.`);
+  }
+  if (isDataSource(options) || isDataModule(options)) {
+    const both = stage === "fit" ? "trainer.fit(model, { train, val })" : usage;
+    throw new UsageError(`${stage}() takes options as its third argument, not data. Call ${both}.`);
   }
   const request = parseOptions(`${stage}()`, schemas[stage], { ...named, ...(options as object) }) as Request;
   if (!request[split] && !request.datamodule) throw new UsageError(`${stage}() has no data. Call ${usage}.`);

@@ -2,6 +2,7 @@ import { join, resolve } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { EventEmitter } from "eventemitter3";
 import type { Accelerator } from "../accelerators/index.js";
+import type { DataModule } from "../data/index.js";
 import type { Optimizer, Scheduler } from "../optim/index.js";
 import type { PrecisionPlugin } from "../precision/index.js";
 import type { Strategy } from "../strategies/index.js";
@@ -144,22 +145,22 @@ export class Trainer extends EventEmitter<TrainerEvents> {
   }
 
   /** Trains from step 0, or from where `ckptPath` left off. */
-  async fit(model: Trainable, data: FitOptions | DataSource, options?: FitOptions): Promise<void> {
+  async fit(model: Trainable, data: FitOptions | DataSource | DataModule, options?: FitOptions): Promise<void> {
     await this.#start("fit", model, data, options, fit);
   }
 
-  async validate(model: Trainable, data: RunOptions | DataSource, options?: RunOptions): Promise<Metrics> {
+  async validate(model: Trainable, data: RunOptions | DataSource | DataModule, options?: RunOptions): Promise<Metrics> {
     return this.#start("validate", model, data, options, evaluate);
   }
 
-  async test(model: Trainable, data: RunOptions | DataSource, options?: RunOptions): Promise<Metrics> {
+  async test(model: Trainable, data: RunOptions | DataSource | DataModule, options?: RunOptions): Promise<Metrics> {
     return this.#start("test", model, data, options, evaluate);
   }
 
   /** One output for each batch. The caller disposes the tensors in them. */
   async predict<Output = tf.Tensor>(
     model: Trainable,
-    data: RunOptions | DataSource,
+    data: RunOptions | DataSource | DataModule,
     options?: RunOptions,
   ): Promise<Output[]> {
     return (await this.#start("predict", model, data, options, predict)) as Output[];

@@ -1,5 +1,6 @@
+import * as tf from "@tensorflow/tfjs";
 import { runCompiled } from "../../graph/compile.js";
-import { UsageError } from "../../support/errors.js";
+import { UsageError, warnOnce } from "../../support/errors.js";
 import type { TrainingModule } from "../training-module.js";
 
 type StepName = "trainingStep" | "validationStep" | "testStep" | "predictStep";
@@ -18,10 +19,34 @@ export function requireStep(module: TrainingModule<unknown>, name: StepName, nee
   );
 }
 
+const isNumbers = (value: unknown): boolean =>
+  Array.isArray(value) ? isNumbers(value[0]) : typeof value === "number" || ArrayBuffer.isView(value);
+
+/** Two common mistakes, on which tfjs fails deep inside an op with a message that names neither. */
+function likelyCause(module: TrainingModule<unknown>, batch: unknown): string | undefined {
+  if (isNumbers((batch as { xs?: unknown } | null | undefined)?.xs)) {
+    return "its batch's xs holds plain numbers, not a tensor. If these are samples, pass new DataLoader(samples).";
+  }
+  for (const [path, part] of module.namedModules()) {
+    const [field] = Object.entries(part).find(([, value]) => value instanceof tf.Tensor && value.isDisposed) ?? [];
+    if (!field) continue;
+    const name = path ? `${path}.${field}` : field;
+    return `the field "${name}" holds a disposed tensor. Tensors made in a step last for that step: mark it with tf.keep.`;
+  }
+  return undefined;
+}
+
 export function callStep(module: TrainingModule<unknown>, name: StepName, batch: unknown, batchIndex: number): unknown {
   const step = () => findStep(module, name)?.call(module, batch, batchIndex);
   const compile = module.trainer?.settings.compile;
-  const output = compile ? runCompiled(module, compile === true ? {} : compile, step) : step();
+  let output: unknown;
+  try {
+    output = compile ? runCompiled(module, compile === true ? {} : compile, step) : step();
+  } catch (error) {
+    const cause = error instanceof UsageError ? undefined : likelyCause(module, batch);
+    if (cause) warnOnce(`${name} failed, perhaps because ${cause}`);
+    throw error;
+  }
   if (!(output instanceof Promise)) return output;
   output.catch(() => {}); // Its tensors are about to be disposed under it; the error below is the one to see.
   throw new UsageError(

@@ -69,6 +69,12 @@ function differentiateBatch(run: Run, variables: tf.Variable[], batch: unknown, 
   addEntries(entries, weight, true, metrics.trainStep, metrics.trainEpoch);
   const gradients: Gradients = new Map();
   result.grads.forEach((gradient, index) => gradient && gradients.set(variables[index], gradient));
+  if (gradients.size === 0) {
+    run.notify(
+      "A batch's loss depends on no trainable parameter, so it trains nothing. " +
+        "Compute it with tensor ops from the model's output: gradients do not pass through dataSync or arraySync.",
+    );
+  }
   return { loss, gradients, weight };
 }
 
