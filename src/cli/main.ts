@@ -44,6 +44,8 @@ export async function main(argv: readonly string[]): Promise<number> {
   const program = new Command("trencadis").description(description).version(version).exitOverride();
   program.enablePositionalOptions();
   for (const addCommand of COMMANDS) addCommand(program);
+  // Set after the commands are added, so that they do not inherit it.
+  program.showHelpAfterError(`The commands are: ${program.commands.map((command) => command.name()).join(", ")}.`);
   try {
     await program.parseAsync(argv.map(inSnakeCase), { from: "user" });
     return 0;

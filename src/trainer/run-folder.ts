@@ -33,9 +33,14 @@ function tryToCreate(folder: string): boolean {
   }
 }
 
+/** The last checkpoint of one run, if `folder` is a run's folder and has one. */
+export function lastCheckpointIn(folder: string): string | undefined {
+  const path = join(folder, "checkpoints", "last.safetensors");
+  return existsSync(path) ? path : undefined;
+}
+
 export function findLastCheckpoint(root: string): string | undefined {
-  const paths = versionsIn(root).map((version) =>
-    resolve(root, `version_${version}`, join("checkpoints", "last.safetensors")),
-  );
-  return paths.find((path) => existsSync(path));
+  return versionsIn(root)
+    .map((version) => lastCheckpointIn(resolve(root, `version_${version}`)))
+    .find(Boolean);
 }

@@ -179,3 +179,21 @@ export class Probe extends Callback {
   expect(JSON.parse(stdout)).toMatchObject({ exact: 257, rounded: 256, probe: 5 });
   expect(stderr).toContain('options {"startValue":257,"labels":{"keep_me":1}}');
 });
+
+test("a run's folder serves as --ckpt_path, and generate says to export it", async () => {
+  const folder = scratch(TEXT_JOB);
+  const { val_loss } = await results(folder, "fit", "recipe.yaml");
+  const scored = await results(folder, "validate", "recipe.yaml", "--ckpt_path", "runs/version_0");
+  expect(scored.val_loss).toBe(val_loss);
+  for (const run of ["runs", "runs/version_0"]) {
+    expect((await cli(folder, "generate", run, "--prompt", "a")).stderr).toContain(`trencadis export ${run} --output`);
+  }
+});
+
+test.each([
+  [["train", RINGS], /The commands are: fit, validate/],
+  [["fit", "rings.yaml"], /comes with one of that name: .*recipes\/rings\.yaml/],
+  [["test", RINGS, "--ckpt_path", "best"], /ckpt_path is "best".*Name a file/],
+])("a first guess such as %j is put right", async (argv, message) => {
+  expect(await cli(scratch(), ...argv)).toMatchObject({ code: 2, stderr: expect.stringMatching(message) });
+});

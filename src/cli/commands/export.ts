@@ -5,7 +5,7 @@ import type { Command } from "commander";
 import { CausalLM } from "../../models/index.js";
 import { saveOptions } from "../../models/pretrained/save.js";
 import { UsageError } from "../../support/errors.js";
-import { findLastCheckpoint } from "../../trainer/run-folder.js";
+import { findLastCheckpoint, lastCheckpointIn } from "../../trainer/run-folder.js";
 import { formatRows, printReport, type Report } from "../output.js";
 import { buildJob } from "../recipe/build.js";
 import { resolveRecipe } from "../recipe/recipe.js";
@@ -24,8 +24,7 @@ function findCheckpoint(run: string): string {
     if (!/\.ya?ml$/i.test(run)) return run;
     throw new UsageError(`${run} is a recipe. Give the folder of its run, such as runs/version_0, or a checkpoint.`);
   }
-  const own = join(run, "checkpoints", "last.safetensors");
-  const last = existsSync(own) ? own : findLastCheckpoint(run);
+  const last = lastCheckpointIn(run) ?? findLastCheckpoint(run);
   if (last) return last;
   throw new UsageError(`${run} has no checkpoints/last.safetensors, and no run that has. Name a checkpoint file.`);
 }

@@ -1,3 +1,5 @@
+import { existsSync } from "node:fs";
+import { basename } from "node:path";
 import {
   CausalLM,
   type DataModule,
@@ -68,6 +70,11 @@ export function buildJob(recipe: Recipe, { wholeModel = false } = {}): Job {
   const datamodule = buildComponent(recipe.data) as DataModule;
   const model = (wholeModel ? buildComponent(recipe.model) : buildModelFor(trainer, recipe.model)) as TrainingModule;
   const { optimizer, lrScheduler, ckptPath } = recipe;
+  if (ckptPath !== undefined && basename(ckptPath) === "best" && !existsSync(ckptPath)) {
+    throw new UsageError(
+      'ckpt_path is "best", which only the Trainer of that fit knows. Name a file in the run\'s checkpoints folder, or use "last".',
+    );
+  }
   const runOptions = { datamodule, ckptPath };
   const fitOptions: FitOptions = {
     ...runOptions,

@@ -1,5 +1,6 @@
-import { statSync } from "node:fs";
-import { dirname, resolve } from "node:path";
+import { existsSync, statSync } from "node:fs";
+import { createRequire } from "node:module";
+import { basename, dirname, join, relative, resolve } from "node:path";
 import { CST, type Document, isAlias, isMap, isScalar, isSeq, Lexer, LineCounter, parseDocument } from "yaml";
 import type { Node, YAMLMap } from "yaml";
 import { readTextFile } from "../../io/index.js";
@@ -95,10 +96,17 @@ function parseYaml(text: string, originAt: (line: number) => Origin): Setting {
   return new Converter(document, locate).convert(document.contents, 0);
 }
 
+function missingRecipe(path: string): UsageError {
+  const root = dirname(createRequire(import.meta.url).resolve("trencadis/package.json"));
+  const shipped = join(root, "recipes", basename(path));
+  const hint = existsSync(shipped) ? ` Trencadis comes with one of that name: ${relative(".", shipped)}` : "";
+  return new UsageError(`The recipe ${path} does not exist (looked for ${resolve(path)}).${hint}`);
+}
+
 /** Reads a YAML or JSON recipe, remembering the line of every key. */
 export function readRecipe(path: string): Setting {
   const stats = statSync(path, { throwIfNoEntry: false });
-  if (!stats) throw new UsageError(`The recipe ${path} does not exist (looked for ${resolve(path)}).`);
+  if (!stats) throw missingRecipe(path);
   if (!stats.isFile()) throw new UsageError(`The recipe ${path} is not a file. Give the path of a YAML file.`);
   if (stats.size > LIMITS.bytes) {
     throw new UsageError(`${path} has ${stats.size} bytes, but a recipe may have at most ${LIMITS.bytes}.`);

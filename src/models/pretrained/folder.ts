@@ -3,6 +3,7 @@ import { dirname, join } from "node:path";
 import { isRecord, readJsonObject } from "../../io/json.js";
 import { UsageError } from "../../support/errors.js";
 import { nearestName } from "../../support/options.js";
+import { findLastCheckpoint, lastCheckpointIn } from "../../trainer/run-folder.js";
 import { ARCHITECTURES, llamaConfigSchema, parseLlamaConfig, type LlamaConfig } from "../llama-config.js";
 
 export const CONFIG_FILE = "config.json";
@@ -32,9 +33,11 @@ export function checkFolder(folder: string): void {
     throw new UsageError(`${folder} is a file. Give the folder that holds ${CONFIG_FILE}, such as ${dirname(folder)}.`);
   }
   if (!existsSync(join(folder, CONFIG_FILE))) {
-    throw new UsageError(
-      `${folder} has no ${CONFIG_FILE}. Give a Hugging Face model's folder, or copy that file into it.`,
-    );
+    const isRun = lastCheckpointIn(folder) ?? findLastCheckpoint(folder);
+    const fix = isRun
+      ? `It holds checkpoints: make a model's folder with "trencadis export ${folder} --output FOLDER".`
+      : "Give a Hugging Face model's folder, or copy that file into it.";
+    throw new UsageError(`${folder} has no ${CONFIG_FILE}. ${fix}`);
   }
 }
 

@@ -5,7 +5,7 @@ import type { State } from "../../support/state.js";
 import { defaultCallbacks } from "../assemble.js";
 import type { Optimization } from "../loops/optimization.js";
 import { progressSchema } from "../progress.js";
-import { findLastCheckpoint } from "../run-folder.js";
+import { findLastCheckpoint, lastCheckpointIn } from "../run-folder.js";
 import type { Run } from "../run.js";
 import { extentOf, statefulCallbacks } from "./capture.js";
 import type { Checkpoint } from "./checkpoint-io.js";
@@ -38,7 +38,7 @@ function resolvePath({ trainer }: Run, ckptPath: string): string {
       `ckptPath is "last", but no run in "${defaultRootDir}" has checkpoints/last.safetensors. Give a path.`,
     );
   }
-  if (ckptPath !== "best") return ckptPath;
+  if (ckptPath !== "best") return lastCheckpointIn(ckptPath) ?? ckptPath;
   const { ModelCheckpoint } = defaultCallbacks;
   for (const callback of trainer.callbacks) {
     if (ModelCheckpoint && callback instanceof ModelCheckpoint && callback.bestModelPath) return callback.bestModelPath;
