@@ -15,6 +15,14 @@ const numClasses = z.int().min(2).default(10).describe("Number of classes. Label
 const dropout = (share: number) =>
   z.number().min(0).lt(1).default(share).describe("Share of hidden values dropped in training.");
 
+/** What to do about labels that are not class numbers. */
+function adviceOn(ys: tf.Tensor | undefined): string {
+  if (!ys?.shape || ys.size !== ys.shape[0]) return "For one-hot labels, take tf.argMax(ys, -1).";
+  return ys.dataSync().every(Number.isInteger)
+    ? 'Cast them with tf.cast(ys, "int32"), or give a DataLoader each label as Int32Array.of(label).'
+    : "These hold fractions. For regression, write a TrainingModule with a loss such as tf.losses.meanSquaredError.";
+}
+
 /** Trains `features` and a linear head with cross-entropy, on int32 labels [batch]. */
 export abstract class Classifier extends TrainingModule {
   features: Sequential;
@@ -78,11 +86,7 @@ export abstract class Classifier extends TrainingModule {
     const owner = this.constructor.name;
     if (ys?.dtype !== "int32" || ys.rank === 0 || ys.size !== ys.shape[0]) {
       const given = ys?.shape ? `${ys.dtype} [${ys.shape}]` : "none";
-      const fix =
-        ys?.shape && ys.size === ys.shape[0]
-          ? 'Cast them with tf.cast(ys, "int32"), or give a DataLoader each label as Int32Array.of(label).'
-          : "For one-hot labels, take tf.argMax(ys, -1).";
-      throw new UsageError(`${owner} needs ys to be class numbers, int32 [batch], but got ${given}. ${fix}`);
+      throw new UsageError(`${owner} needs ys to be class numbers, int32 [batch], but got ${given}. ${adviceOn(ys)}`);
     }
     const stray = findOutOfRange(ys, this.head.outFeatures);
     if (stray !== undefined) {

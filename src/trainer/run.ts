@@ -104,7 +104,10 @@ export class Run {
 
   reader(split: Split, source = this.source(split)): BatchReader {
     const { noun, limit, loader } = SPLITS[split];
-    if (!source) throw new UsageError(`The data module has no ${noun} data: its ${loader}() gives nothing.`);
+    if (!source) {
+      const fix = split === "test" ? "With TextData or CSVData, set testShare above 0." : "Return batches from it.";
+      throw new UsageError(`The data module has no ${noun} data: its ${loader}() gives nothing. ${fix}`);
+    }
     const { strategy, settings } = this.trainer;
     this.#shareState(source);
     const sharing = { strategy, isDealt: settings.useDistributedSampler };

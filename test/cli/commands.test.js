@@ -193,6 +193,7 @@ test("a run's folder serves as --ckpt_path, and generate says to export it", asy
 test.each([
   [["train", RINGS], /The commands are: fit, validate/],
   [["fit", "rings.yaml"], /comes with one of that name: .*recipes\/rings\.yaml/],
+  [["test", RINGS, "--data.test_share", "0"], /no test data.*set test_share above 0/],
   [["test", RINGS, "--ckpt_path", "best"], /ckpt_path is "best".*Name a file/],
 ])("a first guess such as %j is put right", async (argv, message) => {
   expect(await cli(scratch(), ...argv)).toMatchObject({ code: 2, stderr: expect.stringMatching(message) });

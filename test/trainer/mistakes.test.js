@@ -53,5 +53,6 @@ test("a classifier says how samples give it labels, and that way works", async (
     return trainer.callbackMetrics;
   };
   await expect(metricsWith((y) => y)).rejects.toThrow("Int32Array.of(label)");
+  await expect(metricsWith((y) => y + 0.5)).rejects.toThrow("For regression");
   expect(await metricsWith((y) => Int32Array.of(y))).toEqual(await metricsWith((y) => tf.scalar(y, "int32")));
 });
