@@ -1,3 +1,4 @@
+import { parentPath } from "../nn/names.js";
 import { UsageError } from "../support/errors.js";
 import type { Graph } from "./graph.js";
 
@@ -9,7 +10,6 @@ export function annotatedLayers(graph: Graph, key = "quantize"): (name: string) 
   if (annotated.length === 0) {
     throw new UsageError(`No node of the graph has meta.${key} set, so nothing would be selected. Check the matches.`);
   }
-  const ownerOf = (path: string) => path.slice(0, Math.max(path.lastIndexOf("."), 0));
-  const paths = new Set(annotated.map((node) => (node.op === "get_attr" ? ownerOf(node.target) : node.modulePath)));
+  const paths = new Set(annotated.map((node) => (node.op === "get_attr" ? parentPath(node.target) : node.modulePath)));
   return (name) => paths.has(name);
 }

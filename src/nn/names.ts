@@ -7,6 +7,9 @@ export type Patterns = string | readonly string[];
 
 export const patternsSchema = z.union([z.string().min(1), z.array(z.string().min(1))]);
 
+/** The path of whatever holds this one, which is "" at the top. */
+export const parentPath = (path: string): string => path.slice(0, Math.max(path.lastIndexOf("."), 0));
+
 export const joinPath = (prefix: string, key: string | number): string =>
   prefix === "" ? `${key}` : `${prefix}.${key}`;
 

@@ -1,14 +1,13 @@
 /** The plugin's side of FP8 inference. The work is done in quantization, a layer above, which the entry point wires in. */
 import { z } from "zod";
+import { isRecord } from "../io/json.js";
 import type { DeviceProfile } from "./devices.js";
 import type { Model } from "./fp8/layers.js";
-
-const isConfig = (value: unknown) => typeof value === "object" && value !== null && !Array.isArray(value);
 
 export const inferenceOptions = z.strictObject({
   inference: z.literal(true),
   quant: z
-    .union([z.boolean(), z.string(), z.custom<object>(isConfig)], {
+    .union([z.boolean(), z.string(), z.custom<object>(isRecord)], {
       error: "expected false to measure, true to quantize, a config or the path of one",
     })
     .optional(),

@@ -1,7 +1,8 @@
 import { z } from "zod";
 import type { Accelerator } from "../accelerators/index.js";
 import { parseOptions } from "../support/options.js";
-import { parallelOptions, ParallelStrategy } from "./parallel.js";
+import { ParallelStrategy } from "./parallel.js";
+import { parallelOptions } from "./parallel/plan.js";
 import { requireHpu } from "./strategy.js";
 
 /** Each rank holds the whole model and trains on batches of its own. Gradients are averaged before each step. */

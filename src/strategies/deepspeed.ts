@@ -5,7 +5,8 @@ import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { type DeepSpeedConfig, readDeepSpeedConfig } from "./deepspeed/config.js";
 import { presetOf } from "./deepspeed/preset.js";
-import { parallelOptions, ParallelStrategy } from "./parallel.js";
+import { ParallelStrategy } from "./parallel.js";
+import { parallelOptions } from "./parallel/plan.js";
 import { requireHpu } from "./strategy.js";
 import { tensorParallelPlan } from "./tensor-parallel.js";
 

@@ -1,10 +1,9 @@
 import * as tf from "@tensorflow/tfjs";
-import { z } from "zod";
 import type { Accelerator } from "../accelerators/index.js";
 import { sumOfSquares } from "../backend/index.js";
-import { ALONE, endWorld, joinWorld, launchedRank, worldSizeFor } from "../distributed/index.js";
+import { ALONE, endWorld, joinWorld, launchedRank, sum, worldSizeFor } from "../distributed/index.js";
 import type { Communicator, Group, ShardLayout, ShardLayouts } from "../distributed/index.js";
-import { announceError, currentTransport, DEFAULT_TIMEOUT } from "../distributed/launch/world.js";
+import { announceError, currentTransport } from "../distributed/launch/world.js";
 import type { PlanningOptions } from "../distributed/planning/plan-shards.js";
 import { laterGroup } from "../distributed/tensor-parallel/later-group.js";
 import type { Module } from "../nn/index.js";
@@ -12,34 +11,13 @@ import type { Optimizer } from "../optim/index.js";
 import { UsageError } from "../support/errors.js";
 import type { State } from "../support/state.js";
 import { sumGradients } from "./parallel/gradient-sums.js";
+import type { ParallelPlan } from "./parallel/plan.js";
 import { BufferMirror, copyFromFirstRank, requireSameBatch, variablesOf } from "./parallel/replicas.js";
 import { nestLayouts } from "./parallel/slices.js";
-import { mapOptimizerState, parametersOf, ZeroPartition } from "./parallel/zero.js";
+import { type Direction, mapGradients, mapOptimizerState, mapWeights, parametersOf } from "./parallel/state.js";
+import { ZeroPartition } from "./parallel/zero.js";
 import { Strategy } from "./strategy.js";
 import type { Gradients, PendingGradients, RankSet, WeightedGradients, WeightedSum } from "./strategy.js";
-
-/** Splits a module in place over a group. Given a module that is already split, it only returns the layouts. */
-export type ModelSplitter = (module: Module, group: Communicator, accelerator: Accelerator) => ShardLayouts;
-
-export interface ParallelPlan {
-  timeout: number;
-  zeroStage?: 0 | 1 | 2 | 3;
-  /** Neighbouring ranks share a model. `size` is how many; all of them by default. */
-  tensorParallel?: {
-    size?: number;
-    split: ModelSplitter;
-    isSplit?(module: Module): boolean;
-    /** How a model that has its own plan will be split. */
-    planning?(accelerator: Accelerator): PlanningOptions;
-  };
-}
-
-/** The options of every strategy that runs on several ranks. */
-export const parallelOptions = {
-  timeout: z.number().positive().default(DEFAULT_TIMEOUT).describe("Seconds to wait for a rank before ending the run"),
-};
-
-const total = (values: number[]) => values.reduce((sum, value) => sum + value, 0);
 
 /** Data parallelism, ZeRO and tensor parallelism, in any combination. The named strategies only choose a plan. */
 export abstract class ParallelStrategy extends Strategy {
@@ -191,10 +169,9 @@ export abstract class ParallelStrategy extends Strategy {
   override gradientNorm(gradients: Gradients): number {
     const { data, tensor } = this.#groups;
     const copiesOf = (variable: tf.Variable) =>
-      (this.#layouts.has(variable) ? (this.#layouts.get(variable)?.copies ?? 1) : tensor.size) *
-      (this.#zeroStage > 0 ? 1 : data.size);
-    const own = total([...gradients].map(([variable, gradient]) => sumOfSquares([gradient]) / copiesOf(variable)));
-    return Math.sqrt(total(this.allGather("the gradient norm", own)));
+      (this.#layouts.has(variable) ? 1 : tensor.size) * (this.#zeroStage > 0 ? 1 : data.size);
+    const own = sum([...gradients].map(([variable, gradient]) => sumOfSquares([gradient]) / copiesOf(variable)));
+    return Math.sqrt(sum(this.allGather("the gradient norm", own)));
   }
 
   override optimizerStep(optimizer: Optimizer, gradients: Gradients, gradientScale: number): void {
@@ -208,8 +185,8 @@ export abstract class ParallelStrategy extends Strategy {
   override reduceMetrics(sums: Map<string, WeightedSum>): Map<string, WeightedSum> {
     const reduced = new Map<string, WeightedSum>();
     for (const [key, part] of this.allGather("reducing metrics", sums, "data").flatMap((each) => [...each])) {
-      const { sum = 0, weight = 0 } = reduced.get(key) ?? {};
-      reduced.set(key, { ...part, sum: sum + part.sum, weight: weight + part.weight });
+      const earlier = reduced.get(key) ?? { sum: 0, weight: 0 };
+      reduced.set(key, { ...part, sum: earlier.sum + part.sum, weight: earlier.weight + part.weight });
     }
     return reduced;
   }
@@ -220,11 +197,11 @@ export abstract class ParallelStrategy extends Strategy {
 
   override fullModuleState(module: Module): Record<string, tf.Tensor> {
     this.allGather("gathering the weights", null);
-    return this.#mapWeights(module, module.stateDict(), "gather");
+    return mapWeights(module, module.stateDict(), this.#layouts, "gather");
   }
 
   override loadModuleState(module: Module, weights: Record<string, tf.Tensor>): void {
-    tf.tidy(() => void module.loadStateDict(this.#mapWeights(module, weights, "take"), { strict: true }));
+    tf.tidy(() => void module.loadStateDict(mapWeights(module, weights, this.#layouts, "take"), { strict: true }));
     this.#fit?.zero?.adoptAssignments();
   }
 
@@ -247,7 +224,7 @@ export abstract class ParallelStrategy extends Strategy {
       const all = this.allGather("gathering gradients", { unit: pending.unit, weight: pending.weight }, "data");
       const factors = all.map(({ unit }) => unit);
       const sums = sumGradients({ ...this.#summing(), gradients: pending.sums, factors });
-      pending = { sums, unit: 1, weight: total(all.map(({ weight }) => weight)) };
+      pending = { sums, unit: 1, weight: sum(all.map(({ weight }) => weight)) };
     }
     return { ...pending, sums: this.#mapGradients(pending.sums, "gather") };
   }
@@ -272,11 +249,11 @@ export abstract class ParallelStrategy extends Strategy {
 
   #average({ gradients, weight }: WeightedGradients): WeightedGradients {
     const weights = this.allGather("averaging gradients", weight, "data");
-    const factors = weights.map((each) => each / total(weights));
+    const factors = weights.map((each) => each / sum(weights));
     const scatter = this.#zeroStage > 0;
     return {
       gradients: sumGradients({ ...this.#summing(), gradients, factors, scatter, consume: true }),
-      weight: total(weights),
+      weight: sum(weights),
     };
   }
 
@@ -291,15 +268,7 @@ export abstract class ParallelStrategy extends Strategy {
     return nestLayouts(this.#layouts.get(parameter), isSliced ? this.#fit?.zero?.layoutOf(parameter) : undefined);
   }
 
-  #mapGradients(sums: Gradients, direction: "gather" | "take"): Gradients {
-    const convert = (variable: tf.Variable, sum: tf.Tensor) =>
-      this.#layoutOf(variable, this.#accumulatesSlices)?.[direction](sum) ?? sum;
-    return new Map([...sums].map(([variable, sum]) => [variable, convert(variable, sum)]));
-  }
-
-  #mapWeights(module: Module, weights: Record<string, tf.Tensor>, direction: "gather" | "take") {
-    const variables = module.stateDict() as Record<string, tf.Variable>;
-    const convert = (name: string, weight: tf.Tensor) => this.#layouts.get(variables[name])?.[direction](weight);
-    return Object.fromEntries(Object.entries(weights).map(([name, weight]) => [name, convert(name, weight) ?? weight]));
+  #mapGradients(sums: Gradients, direction: Direction): Gradients {
+    return mapGradients(sums, (parameter) => this.#layoutOf(parameter, this.#accumulatesSlices), direction);
   }
 }

@@ -7,7 +7,8 @@ import { layoutsOf, shardingOf } from "../distributed/tensor-parallel/sharding.j
 import type { Module } from "../nn/index.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
-import { parallelOptions, ParallelStrategy, type ParallelPlan } from "./parallel.js";
+import { ParallelStrategy } from "./parallel.js";
+import { parallelOptions, type ParallelPlan } from "./parallel/plan.js";
 import type { Strategy } from "./strategy.js";
 
 /** A model is split once, so later runs cannot ask for it to be split another way. */

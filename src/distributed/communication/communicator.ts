@@ -31,8 +31,3 @@ export interface Communicator {
   /** The sub-group of the ranks that give the same colour, in their present order. */
   split(color: number): Communicator;
 }
-
-/** Cuts `total` into `parts` lengths that differ by at most one. */
-export function evenSizes(total: number, parts: number): number[] {
-  return Array.from({ length: parts }, (_, part) => Math.floor(total / parts) + (part < total % parts ? 1 : 0));
-}

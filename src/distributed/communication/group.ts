@@ -4,16 +4,14 @@ import { withoutGradients } from "../../backend/engine-hook.js";
 import { precisionPolicy } from "../../backend/kernel-precision.js";
 import { elementTypeOf } from "../../backend/native-backend.js";
 import { UsageError } from "../../support/errors.js";
-import { type Communicator, evenSizes, type Reduction, type Split } from "./communicator.js";
+import { evenSizes, startsOf, sum } from "../sizes.js";
+import type { Communicator, Reduction, Split } from "./communicator.js";
 import { failureError, reportFailure } from "./failure.js";
 import { pack, unpack } from "./packing.js";
-import { type RankAddon, rankAddon, requireNativeBackend } from "./rank-addon.js";
+import { type RankAddon, requireNativeBackend } from "./rank-addon.js";
 
 /** Up to this many values, sending everything to everyone beats scattering and gathering. The bits are the same. */
 const SMALL_REDUCTION = 4096;
-
-const sum = (values: readonly number[]) => values.reduce((total, value) => total + value, 0);
-export const startsOf = (counts: readonly number[]): number[] => counts.map((_, i) => sum(counts.slice(0, i)));
 
 const handleOf = (tensor: tf.Tensor) => (tensor.throwIfDisposed(), requireNativeBackend().handleOf(tensor));
 
@@ -29,9 +27,10 @@ function produce(shape: number[], type: ElementType, fill: (handle: Handle) => v
   return result;
 }
 
+/** Goes through the backend, where a recording for a replay sees the call and knows that it cannot repeat it. */
 function callAddon(call: (addon: RankAddon) => void): void {
   try {
-    call(rankAddon());
+    call(requireNativeBackend().addon as unknown as RankAddon);
   } catch (error) {
     throw failureError() ?? error;
   }
@@ -75,7 +74,7 @@ export class Group implements Communicator {
       );
     }
     if (this.size === 1) return plainly(() => tf.clone(tensor));
-    const shapeWith = (length: number) => tensor.shape.map((size, i) => (i === axis ? length : size));
+    const shapeWith = (length: number) => tensor.shape.with(axis, length);
     const counts = sizes.map((length) => tf.util.sizeFromShape(shapeWith(length)));
     return plainly(() => {
       const flat = produce([sum(counts)], elementTypeOf(tensor), (y) => this.gatherInto(y, tensor, counts));
@@ -100,7 +99,7 @@ export class Group implements Communicator {
       throw new UsageError(`reduceScatter: the sizes [${sizes}] do not cut [${tensor.shape}] into ${this.size} parts.`);
     }
     if (this.size === 1) return plainly(() => tf.clone(tensor));
-    const shapeWith = (length: number) => tensor.shape.map((size, i) => (i === axis ? length : size));
+    const shapeWith = (length: number) => tensor.shape.with(axis, length);
     const counts = sizes.map((length) => tf.util.sizeFromShape(shapeWith(length)));
     return plainly(() => {
       const flatParts = () => tf.split(tensor, [...sizes], axis).map((part) => tf.reshape(part, [part.size]));

@@ -6,8 +6,6 @@ export interface ShardLayout {
   gather(part: tf.Tensor): tf.Tensor;
   /** This rank's part of the whole, as a new tensor. */
   take(whole: tf.Tensor): tf.Tensor;
-  /** How many ranks hold this very part, if more than one does. */
-  copies?: number;
 }
 
 /** A variable that is not listed is whole on every rank of the group, and gets the same gradient on each. */

@@ -1,3 +1,4 @@
+import { sum } from "../sizes.js";
 import type { ModelPlan } from "./model-plan.js";
 
 /** What a plan costs in memory and in waiting. Excesses are shares: 0.02 is 2% above the mean. */
@@ -11,7 +12,6 @@ export interface Balance {
   slowestShard: { layer: string; sizes: number[]; excess: number };
 }
 
-const sum = (values: number[]) => values.reduce((total, value) => total + value, 0);
 const excessOf = (values: number[]) => (Math.max(...values) * values.length) / sum(values) - 1;
 
 export function balanceOf({ splits, replicatedBytes }: ModelPlan): Balance {

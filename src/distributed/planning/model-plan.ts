@@ -1,5 +1,6 @@
 /** From rules and shapes to the slice of every tensor that each rank holds. No weight is read. */
 import type { TensorSlice } from "../../io/slices.js";
+import { sum } from "../sizes.js";
 import { chooseGrain, planShards, type PlanningOptions } from "./plan-shards.js";
 import { applyRules, refusePlan, type LayerShape, type RuledLayer, type ShardRule, type TensorShape } from "./rules.js";
 import { findSplits, type Cut, type Split } from "./splits.js";
@@ -79,7 +80,7 @@ export function planModel(
   checkTies(shapes, layers, found);
   const requests = found.map(({ name, size, heads, cuts }) => {
     if (size % (heads ?? 1) !== 0) refusePlan(`${heads} heads do not divide the ${size} inputs of "${name}".`);
-    return { name, size, heads, bytesPerUnit: cuts.reduce((sum, { tensor }) => sum + bytesOf(tensor), 0) / size };
+    return { name, size, heads, bytesPerUnit: sum(cuts.map(({ tensor }) => bytesOf(tensor))) / size };
   });
   const sizes = planShards(requests, ranks, options);
   const placements = new Map(
@@ -91,6 +92,6 @@ export function planModel(
     layers,
     splits: requests.map(({ name, bytesPerUnit }, index) => ({ name, bytesPerUnit, sizes: sizes[index] })),
     placements,
-    replicatedBytes: whole.reduce((sum, tensor) => sum + bytesOf(tensor), 0),
+    replicatedBytes: sum(whole.map(bytesOf)),
   };
 }

@@ -2,6 +2,7 @@
 import { z } from "zod";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
+import { evenSizes } from "../sizes.js";
 
 /** The grain on a CPU, as bench/grains.js measures it. */
 export const DEFAULT_GRAIN = 32;
@@ -46,11 +47,8 @@ export function chooseGrain(option: number | undefined, fallback = DEFAULT_GRAIN
 function placeAsDeepSpeed({ size, heads }: Layer, ranks: number, grain: number): number[] {
   const byHeads = heads !== undefined && size % heads === 0;
   const width = byHeads ? size / heads : size >= grain ? grain : 1;
-  const blocks = Math.floor(size / width);
-  return Array.from({ length: ranks }, (_, rank) => {
-    const share = Math.floor(blocks / ranks) + Number(rank < blocks % ranks);
-    return share * width + (rank === ranks - 1 ? size % width : 0);
-  });
+  const shares = evenSizes(Math.floor(size / width), ranks);
+  return shares.map((share, rank) => share * width + (rank === ranks - 1 ? size % width : 0));
 }
 
 /** The width that stays whole. A layer too narrow to give each rank a grain is cut anywhere. */

@@ -1,4 +1,6 @@
 /** Finds the axes that must be cut at the same places: the heads of an attention, an MLP's width, a vocabulary. */
+import { parentPath } from "../../nn/names.js";
+import { sum } from "../sizes.js";
 import { refusePlan, weightOf, type RuledLayer, type TensorShape } from "./rules.js";
 
 /** One tensor's axis in a split. Each of its `parts` is cut in the split's proportions. */
@@ -19,7 +21,6 @@ const outputAxis = ({ tensors }: RuledLayer) => (tensors.weight ? 0 : 1);
 const inputAxis = ({ tensors }: RuledLayer) => (tensors.weight ? 1 : 0);
 const outputsOf = (layer: RuledLayer) => weightOf(layer).shape[outputAxis(layer)];
 const inputsOf = (layer: RuledLayer) => weightOf(layer).shape[inputAxis(layer)];
-const parentOf = ({ path }: RuledLayer) => path.slice(0, Math.max(path.lastIndexOf("."), 0));
 const isRow = ({ style }: RuledLayer) => style === "row" || style === "scoped_row";
 
 function outputCuts(layer: RuledLayer, parts: number[]): Cut[] {
@@ -34,7 +35,7 @@ function inputCut(layer: RuledLayer): Cut {
 
 /** The next row layer, unless another block begins first: a column layer may be declared after its row layer. */
 function rowFedBy(column: RuledLayer, layers: RuledLayer[]): RuledLayer {
-  const isBeside = (layer: RuledLayer) => parentOf(layer) === parentOf(column);
+  const isBeside = (layer: RuledLayer) => parentPath(layer.path) === parentPath(column.path);
   const at = layers.indexOf(column);
   const later = layers.slice(at);
   const next = later.findIndex(isRow);
@@ -52,7 +53,7 @@ function partsOf(column: RuledLayer, row: RuledLayer, heads: number | undefined)
   const [width, size] = [outputsOf(column), inputsOf(row)];
   const given = column.parts ?? 1;
   const parts = Array.isArray(given) ? given : new Array<number>(given).fill(width / given);
-  if (!parts.every(Number.isInteger) || parts.reduce((sum, part) => sum + part) !== width) {
+  if (!parts.every(Number.isInteger) || sum(parts) !== width) {
     refusePlan(`"${column.path}" has ${width} outputs, which do not make the parts ${JSON.stringify(given)}.`);
   }
   const mismatch = `"${column.path}" has ${width} outputs and feeds "${row.path}", which has ${size} inputs.`;

@@ -8,7 +8,7 @@ import { precisionPolicy } from "../../backend/kernel-precision.js";
 import { scatterAdd } from "../../backend/stock-gradients.js";
 import { UsageError } from "../../support/errors.js";
 import type { Communicator } from "../communication/communicator.js";
-import { startOf } from "./mappings.js";
+import { startOf, sum } from "../sizes.js";
 
 interface Classes {
   group: Communicator;
@@ -45,7 +45,7 @@ export function shardedCrossEntropy(logits: tf.Tensor, labels: tf.Tensor, classe
       `crossEntropy needs int32 labels [${logits.shape.slice(0, -1)}], but they are ${labels.dtype} [${labels.shape}].`,
     );
   }
-  checkIndices("Label", labels, startOf(sizes, sizes.length), ignoreIndex);
+  checkIndices("Label", labels, sum(sizes), ignoreIndex);
   const { counts, isHeld, positions } = locateLabels(labels, classes);
   const rows = labels.size;
   const exchanged = withoutGradients(() =>
@@ -58,9 +58,9 @@ export function shardedCrossEntropy(logits: tf.Tensor, labels: tf.Tensor, classe
   for (let row = 0; row < rows; row++) {
     if (!counts[row]) continue;
     const logSums = sizes.map((_, rank) => exchanged[2 * rank * rows + row]);
-    const target = sizes.reduce((sum, _, rank) => sum + exchanged[(2 * rank + 1) * rows + row], 0);
+    const target = sum(sizes.map((_, rank) => exchanged[(2 * rank + 1) * rows + row]));
     const largest = Math.max(...logSums);
-    const logSum = largest + Math.log(logSums.reduce((sum, each) => sum + Math.exp(each - largest), 0));
+    const logSum = largest + Math.log(sum(logSums.map((each) => Math.exp(each - largest))));
     mass[row] = Math.exp(logSums[group.rank] - logSum);
     total += logSum - target;
     counted++;

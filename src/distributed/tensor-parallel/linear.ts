@@ -4,6 +4,7 @@ import { storageOf, toStorage } from "../../backend/index.js";
 import { Module, type Linear } from "../../nn/index.js";
 import { IS_WRAPPER } from "../../nn/wrapper.js";
 import type { Communicator } from "../communication/communicator.js";
+import { sum } from "../sizes.js";
 import { enterRegion, sumOverRanks, takeFeatures } from "./mappings.js";
 
 export abstract class ParallelLayer<Inner extends Module> extends Module {
@@ -25,7 +26,7 @@ export abstract class ParallelLayer<Inner extends Module> extends Module {
   }
 }
 
-export abstract class ParallelLinear extends ParallelLayer<Linear> {
+abstract class ParallelLinear extends ParallelLayer<Linear> {
   /** This rank's slice. */
   get weight(): tf.Variable {
     return this.inner.weight;
@@ -70,9 +71,9 @@ export class ScopedLinearAllReduce extends ParallelLinear {
     return sumOverRanks(partial, this.group);
   }
 
-  postAllReduce(sum: tf.Tensor): tf.Tensor {
+  postAllReduce(total: tf.Tensor): tf.Tensor {
     const { bias } = this;
-    return bias ? tf.tidy(() => toStorage(tf.add(sum, bias), storageOf(sum))) : tf.clone(sum);
+    return bias ? tf.tidy(() => toStorage(tf.add(total, bias), storageOf(total))) : tf.clone(total);
   }
 }
 
@@ -94,7 +95,7 @@ export class LmHeadLinearAllreduce extends LinearAllreduce {
   }
 
   override get inFeatures(): number {
-    return this.sizes.reduce((sum, size) => sum + size);
+    return sum(this.sizes);
   }
 
   override forward(x: tf.Tensor): tf.Tensor {

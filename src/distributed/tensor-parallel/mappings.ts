@@ -2,6 +2,7 @@
 import * as tf from "@tensorflow/tfjs";
 import { differentiable, isRecordingGradients } from "../../backend/engine-hook.js";
 import type { Communicator } from "../communication/communicator.js";
+import { startOf } from "../sizes.js";
 
 type Mapping = (tensor: tf.Tensor) => tf.Tensor;
 
@@ -32,9 +33,6 @@ export function enterRegion(x: tf.Tensor, group: Communicator): tf.Tensor {
 export function sumOverRanks(partial: tf.Tensor, group: Communicator): tf.Tensor {
   return withGradient(partial, (x) => group.allReduce(x), tf.clone);
 }
-
-export const startOf = (sizes: readonly number[], rank: number): number =>
-  sizes.slice(0, rank).reduce((sum, size) => sum + size, 0);
 
 function featureMappings(group: Communicator, sizes: readonly number[]): Record<"take" | "join", Mapping> {
   return {

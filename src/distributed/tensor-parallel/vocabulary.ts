@@ -5,9 +5,10 @@ import { storageOf, toStorage } from "../../backend/index.js";
 import { precisionPolicy } from "../../backend/kernel-precision.js";
 import type { Embedding, Linear } from "../../nn/index.js";
 import type { Communicator } from "../communication/communicator.js";
+import { startOf, sum } from "../sizes.js";
 import { shardedCrossEntropy } from "./cross-entropy.js";
 import { LinearLayer, ParallelLayer } from "./linear.js";
-import { gatherFeatures, startOf, sumOverRanks } from "./mappings.js";
+import { gatherFeatures, sumOverRanks } from "./mappings.js";
 
 export class VocabParallelEmbedding extends ParallelLayer<Embedding> {
   constructor(
@@ -24,7 +25,7 @@ export class VocabParallelEmbedding extends ParallelLayer<Embedding> {
   }
 
   get numEmbeddings(): number {
-    return startOf(this.sizes, this.sizes.length);
+    return sum(this.sizes);
   }
 
   get embeddingDim(): number {
@@ -59,7 +60,7 @@ export class VocabParallelHead extends LinearLayer {
   }
 
   override get outFeatures(): number {
-    return startOf(this.sizes, this.sizes.length);
+    return sum(this.sizes);
   }
 
   /** The logits of the whole vocabulary. */

@@ -1,5 +1,6 @@
 /** Finds the config that quantizes the most weight bytes within a rise in perplexity. */
 import * as tf from "@tensorflow/tfjs";
+import { sum } from "../../distributed/index.js";
 import type { Linear, Module } from "../../nn/index.js";
 import { UsageError } from "../../support/errors.js";
 import { setPlainWeight, setQuantizedWeight } from "../tensors/layers.js";
@@ -54,7 +55,6 @@ export interface TuneResult {
 }
 
 export const percent = (share: number): string => `${(100 * share).toFixed(2)}%`;
-const sum = (values: number[]) => values.reduce((a, b) => a + b, 0);
 const bytesOf = (layers: Layer[]) => sum(layers.map(({ target }) => weightOf(target)?.size ?? 0));
 const harmOf = (layers: Layer[], method: number) => sum(layers.map(({ harm }) => harm[method]));
 

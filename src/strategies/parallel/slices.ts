@@ -1,11 +1,10 @@
 import * as tf from "@tensorflow/tfjs";
-import { startsOf } from "../../distributed/communication/group.js";
-import { evenSizes, type Group, type ShardLayout } from "../../distributed/index.js";
+import { evenSizes, type Group, type ShardLayout, startOf } from "../../distributed/index.js";
 
 /** ZeRO's cut of a tensor: it is flattened, and each rank takes an even share. */
 export function sliceLayout(group: Group, shape: number[]): ShardLayout & { sizes: number[] } {
   const sizes = evenSizes(tf.util.sizeFromShape(shape), group.size);
-  const start = startsOf(sizes)[group.rank];
+  const start = startOf(sizes, group.rank);
   return {
     sizes,
     gather: (slice) => tf.tidy(() => tf.reshape(group.allGather(slice, { sizes }), shape)),

@@ -5,28 +5,7 @@ import type { State } from "../../support/state.js";
 import type { Gradients } from "../strategy.js";
 import { PagedWeights } from "./paged-weights.js";
 import { sliceLayout } from "./slices.js";
-
-export const parametersOf = (optimizer: Optimizer): tf.Variable[] =>
-  optimizer.paramGroups.flatMap((group) => group.parameters);
-
-/** An optimizer's state, with `change` applied to each tensor that it keeps for a parameter. */
-export function mapOptimizerState(
-  optimizer: Optimizer,
-  state: State,
-  change: (slot: tf.Tensor, parameter: tf.Variable) => tf.Tensor | null,
-): State {
-  const byName = new Map(optimizer.namedParameters());
-  const changeSlots = (slots: State, parameter?: tf.Variable) =>
-    Object.entries(slots).map(([key, slot]) => [
-      key,
-      parameter && slot instanceof tf.Tensor ? change(slot, parameter) : slot,
-    ]);
-  const parameters = Object.entries((state.parameters ?? {}) as Record<string, State>).map(([name, slots]) => [
-    name,
-    Object.fromEntries(changeSlots(slots, byName.get(name))),
-  ]);
-  return { ...state, parameters: Object.fromEntries(parameters) };
-}
+import { type Direction, mapOptimizerState, parametersOf } from "./state.js";
 
 /** One fit under ZeRO. The optimizer sees only this rank's slice of each parameter, so its state is sliced too. */
 export class ZeroPartition {
@@ -103,7 +82,7 @@ export class ZeroPartition {
     tf.tidy(() => parameter.assign(this.layoutOf(parameter).gather(this.#slices.get(parameter) as tf.Variable)));
   }
 
-  #switchOptimizer(standIns: Map<tf.Variable, tf.Variable>, direction: "take" | "gather"): void {
+  #switchOptimizer(standIns: Map<tf.Variable, tf.Variable>, direction: Direction): void {
     const { optimizer } = this;
     tf.tidy(() => {
       const state = mapOptimizerState(optimizer, optimizer.stateDict(), (slot, parameter) =>
