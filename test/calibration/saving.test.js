@@ -42,7 +42,7 @@ test.each([
   const [model, path] = [convert(oneLayer(), config), join(folder, "model.safetensors")];
   saveQuantized(model, path);
   const loaded = loadQuantized(oneLayer(), path);
-  expect(loaded.fc.weight.attributes.reciprocal).toBe(reciprocal);
+  expect(loaded.fc.weight.attributes.activations.reciprocal).toBe(reciprocal);
   expect(output(loaded)).toBe(output(model));
 });
 

@@ -106,6 +106,22 @@ test.each(Object.keys(inc.scales))(
   },
 );
 
+test("with use_qdq and maxabs_arbitrary, every projection gives INC's output bit for bit", async () => {
+  const { config, file } = freshConfig({ scale_method: "maxabs_arbitrary", use_qdq: true, ...LINEAR });
+  writeFileSync(file(), JSON.stringify(inc.measurements));
+  const layers = convert(await tinyLlama(), config, { device: "gaudi3" })
+    .namedModules()
+    .filter(([name]) => name.endsWith("_proj"));
+  const outputs = layers.map(([name, layer]) => {
+    const x = Array.from({ length: layer.inFeatures }, (_, i) => (((i * 37) % 101) - 60) / 32);
+    return [name, autocast({}, () => layer.forward(tf.tensor([x]))).arraySync()[0]];
+  });
+  expect(Object.fromEntries(outputs)).toEqual(inc.projections);
+  const isMoved = ([name, { weight }]) =>
+    weight.attributes.activations.scale !== inc.scales.maxabs_arbitrary.Nodes[name].inputs[0];
+  expect(layers.some(isMoved)).toBe(true);
+});
+
 // Without use_qdq, FP8 values are multiplied before they are scaled, so no operand is rounded to bf16 as in INC's run.
 test.each([
   { scale_method: "maxabs_pow2", bound: 0 },

@@ -3,6 +3,7 @@ import * as tf from "@tensorflow/tfjs";
 import { withoutGradients } from "../../backend/engine-hook.js";
 import { Linear, Module } from "../../nn/index.js";
 import { disableFp8, isFp8Layer } from "../../precision/fp8/layers.js";
+import { reciprocalsOf } from "../tensors/float8-cast.js";
 import { Float8Tensor, type Float8Activations } from "../tensors/float8-tensor.js";
 import { obstacleOf, setQuantizedWeight, type LinearLayer } from "../tensors/layers.js";
 import { buildQuantized } from "../tensors/quantized-tensor.js";
@@ -15,27 +16,35 @@ import { scaleFor } from "./scales.js";
 import type { ModuleScales } from "./stats-files.js";
 import { replaceForward, runPatched, weightOf, type Points, type Target } from "./targets.js";
 
+const reciprocalOf = ({ high }: Numerics) => (high === "float32" ? undefined : high);
+
+function dynamicCast({ granularity, backoff, rounding_method }: ScaleRule): Float8Activations {
+  const powerOfTwo = rounding_method === "POW2";
+  return { scaling: "dynamic", granularity: granularity === "PCS" ? "row" : "tensor", backoff, powerOfTwo };
+}
+
+/** The reciprocal of a power of two is exact, so its file need not say how that is rounded. */
+function staticCast({ inputs }: ModuleScales, numerics: Numerics): Float8Activations {
+  const [scale, reciprocal] = [inputs[0] as number, reciprocalOf(numerics)];
+  return { scaling: "static", scale, ...(reciprocal && !isPowerOfTwo(scale) && { reciprocal }) };
+}
+
+/** Under `use_qdq`, INC inverts the rounded reciprocal and rounds again. It divides by that, and multiplies by it after. */
+function qdqCast({ inputs }: ModuleScales, { high }: Numerics): Float8Activations {
+  const [scale] = reciprocalsOf(reciprocalsOf(listOf(inputs[0]), high), high);
+  return { scaling: "static", scale };
+}
+
 /** A linear or dense layer's weight at one byte a value, along with how its input is cast. */
 export function float8Weight(
   target: Target,
   scales: ModuleScales,
   numerics: Numerics,
-  dynamic?: ScaleRule,
+  activations = staticCast(scales, numerics),
 ): Float8Tensor {
-  const activations: Float8Activations = dynamic
-    ? {
-        scaling: "dynamic",
-        granularity: dynamic.granularity === "PCS" ? "row" : "tensor",
-        backoff: dynamic.backoff,
-        powerOfTwo: dynamic.rounding_method === "POW2",
-      }
-    : { scaling: "static", scale: scales.inputs[0] as number };
   const weight = weightOf(target) as tf.Variable;
-  const { fp8: storage, max, high } = numerics;
-  // The reciprocal of a power of two is exact, so such a weight needs no attribute that says how to round it.
-  const isExact = (scale: Scale = 1) => listOf(scale).every(isPowerOfTwo);
-  const rounds = high !== "float32" && !(isExact(scales.weight) && (dynamic || isExact(scales.inputs[0])));
-  const options = { storage, max, scale: scales.weight, activations, ...(rounds && { reciprocal: high }) };
+  const { fp8: storage, max } = numerics;
+  const options = { storage, max, scale: scales.weight, reciprocal: reciprocalOf(numerics), activations };
   return buildQuantized(() =>
     Float8Tensor.from(target.part instanceof Module ? weight : tf.transpose(weight), options),
   );
@@ -95,7 +104,8 @@ export function quantizeTarget(
   const others = weight ? (holders.get(weight) ?? 1) - 1 : 0;
   if (isFp8Layer(target.part)) disableFp8(target.part as Linear);
   if (weight && !fake_quant && takesFloat8Weight(target)) {
-    const quantized = float8Weight(target, scales, numerics, dynamic);
+    const activations = dynamic ? dynamicCast(dynamic) : (use_qdq ? qdqCast : staticCast)(scales, numerics);
+    const quantized = float8Weight(target, scales, numerics, activations);
     if (use_qdq) quantized.kernelPreference = "reference";
     setQuantizedWeight(target.part as LinearLayer, quantized);
     holders.set(weight, others);

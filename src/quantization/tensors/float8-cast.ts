@@ -29,7 +29,7 @@ export function amaxScales(matrix: tf.Tensor, granularity: Granularity, limit: n
 }
 
 /** One that float16 cannot hold stays as it is, since infinity would turn zeros into NaN. */
-function reciprocalsOf(scales: Float32Array, storage: Fp8Target["reciprocal"] = "float32"): Float32Array {
+export function reciprocalsOf(scales: Float32Array, storage: Fp8Target["reciprocal"] = "float32"): Float32Array {
   const exact = scales.map((scale) => 1 / scale);
   return roundValues(exact, storage).map((rounded, i) => (rounded > 0 && rounded < Infinity ? rounded : exact[i]));
 }

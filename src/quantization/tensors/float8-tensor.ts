@@ -13,8 +13,11 @@ import { linearPrecision } from "./linear-op.js";
 import { buildQuantized, QuantizedTensor } from "./quantized-tensor.js";
 import { registerQuantizedTensor } from "./registry.js";
 
+/** A cast multiplies by the reciprocal of its scale. INC rounds that to 16 bits first; by default it is float32. */
+const reciprocalSchema = z.enum(["bfloat16", "float16"]).optional();
+
 const activationsSchema = z.discriminatedUnion("scaling", [
-  z.strictObject({ scaling: z.literal("static"), scale: z.number().positive() }),
+  z.strictObject({ scaling: z.literal("static"), scale: z.number().positive(), reciprocal: reciprocalSchema }),
   z.strictObject({
     scaling: z.literal("dynamic"),
     granularity: granularitySchema,
@@ -31,8 +34,6 @@ const attributeFields = z.strictObject({
   max: z.number().positive().optional(),
   /** How inputs are cast to the weight's format. Without it, they are not. */
   activations: activationsSchema.optional(),
-  /** Casts multiply by the reciprocal of a scale. INC rounds that to 16 bits first; without this, it is float32. */
-  reciprocal: z.enum(["bfloat16", "float16"]).optional(),
 });
 type Attributes = z.output<typeof attributeFields>;
 
@@ -41,6 +42,7 @@ const float8Options = attributeFields.extend({
   storage: z.enum(["float8_e4m3", "float8_e5m2"]).default("float8_e4m3"),
   /** "row" and "tensor" fit the largest magnitudes to `max`. Numbers are used as given: one, or one for each row. */
   scale: z.union([granularitySchema, z.number(), numbers], 'expected "row", "tensor" or numbers').default("row"),
+  reciprocal: reciprocalSchema,
 });
 export type Float8Options = z.input<typeof float8Options>;
 
@@ -66,13 +68,13 @@ export class Float8Tensor extends QuantizedTensor<"data" | "scale", Attributes> 
 
   /** Quantizes a `[out, in]` weight in any storage. The default is E4M3 with a scale for each row. */
   static from(weight: tf.Tensor, options?: Float8Options): Float8Tensor {
-    const { storage, scale, ...attributes } = parseOptions("Float8Tensor.from", float8Options, options);
+    const { storage, scale, reciprocal, ...attributes } = parseOptions("Float8Tensor.from", float8Options, options);
     if (weight.rank !== 2) throw new UsageError(`Float8Tensor needs a matrix, not the shape [${weight.shape}].`);
     const max = attributes.max ?? FP8_MAX[storage];
     return buildQuantized(() => {
       const scales = weightScales(weight, scale, max);
       const fields = {
-        data: castToFp8(weight, scales, { ...attributes, storage }),
+        data: castToFp8(weight, scales, { storage, max, reciprocal }),
         scale: tf.tensor(scales, [scales.length, 1]),
       };
       return new Float8Tensor(weight.shape, fields, attributes);
@@ -109,13 +111,13 @@ export class Float8Tensor extends QuantizedTensor<"data" | "scale", Attributes> 
 function castInput({ storage, attributes }: Float8Tensor, activations: Float8Activations, x: tf.Tensor) {
   const max = attributes.max ?? FP8_MAX[storage];
   const rows = asMatrix(x);
-  let scales: Float32Array;
-  if (activations.scaling === "static") scales = Float32Array.of(activations.scale);
-  else {
-    scales = amaxScales(rows, activations.granularity, max * (activations.backoff ?? 1));
-    if (activations.powerOfTwo) scales = scales.map((scale) => 2 ** Math.ceil(Math.log2(scale)));
+  if (activations.scaling === "static") {
+    const scales = Float32Array.of(activations.scale);
+    return { data: castToFp8(rows, scales, { storage, max, reciprocal: activations.reciprocal }), scales };
   }
-  return { data: castToFp8(rows, scales, { ...attributes, storage }), scales };
+  const fitting = amaxScales(rows, activations.granularity, max * (activations.backoff ?? 1));
+  const scales = activations.powerOfTwo ? fitting.map((scale) => 2 ** Math.ceil(Math.log2(scale))) : fitting;
+  return { data: castToFp8(rows, scales, { storage, max }), scales };
 }
 
 Float8Tensor.implement("dequantize", {
