@@ -4,6 +4,7 @@ import * as tf from "@tensorflow/tfjs";
 import { fused } from "../backend/index.js";
 import { headLoss } from "../nn/head-loss.js";
 import { KVCache, Linear, Module, RMSNorm, ScaledDotProductAttention } from "../nn/index.js";
+import { isWrapper } from "../nn/wrapper.js";
 import { QuantizedLinear } from "../quantization/tensors/quantized-linear.js";
 import { UsageError, warnOnce } from "../support/errors.js";
 import { watchFields } from "../support/watch-fields.js";
@@ -99,10 +100,14 @@ const PURE_MODULES = new Set<unknown>([
   ...[Linear, QuantizedLinear, RMSNorm, KVCache, ScaledDotProductAttention],
 ]);
 
+/** `namedModules` looks through wrappers, so they are found in the fields of their holders. */
+const isPure = (module: Module) =>
+  PURE_MODULES.has(module.constructor) && !Object.hasOwn(module, "forward") && !Object.values(module).some(isWrapper);
+
 /** If the parts are pure, a test of whether they are still as they are now. */
 function watchPure(parts: Module[], holders: object[]): (() => boolean) | undefined {
   const modules = parts.flatMap((part) => part.namedModules().map(([, module]) => module));
-  if (modules.some((each) => !PURE_MODULES.has(each.constructor) || Object.hasOwn(each, "forward"))) return undefined;
+  if (!modules.every(isPure)) return undefined;
   // A quantized weight's single scale reaches its kernel as a number, which a replay would keep.
   const fields = modules.flatMap((each) => (each instanceof QuantizedLinear ? Object.values(each.weight.fields) : []));
   return watchFields([...holders, ...modules, ...fields.filter((field) => field.size === 1)]);

@@ -34,6 +34,9 @@ function checkShape(what: string, variable: tf.Variable | undefined, shape: numb
 }
 
 function checkFeatures(layer: Module, x: tf.Tensor, features: number): void {
+  if (!(x instanceof tf.Tensor)) {
+    throw new UsageError(`${layer.constructor.name} needs a tensor. Make one from an array with tf.tensor(values).`);
+  }
   if (x.shape.at(-1) === features) return;
   throw new UsageError(
     `${layer.constructor.name} expects ${features} features on the last axis, but its input has the shape [${x.shape}].`,

@@ -16,6 +16,12 @@ function haveSameValues(a: tf.Tensor, b: tf.Tensor): boolean {
   return left.length === right.length && left.every((value: number, i: number) => Object.is(value, right[i]));
 }
 
+function checkIsState(state: unknown): void {
+  const isFile = typeof state === "object" && state !== null && "tensors" in state && "metadata" in state;
+  if (typeof state === "object" && state !== null && (!isFile || state.tensors instanceof tf.Tensor)) return;
+  throw new UsageError("loadStateDict needs tensors by name. For a file, give it loadSafetensors(path).tensors.");
+}
+
 /** Checks the whole state before it changes anything, so that a refused load leaves the module as it was. */
 export function loadState(
   owner: string,
@@ -23,6 +29,7 @@ export function loadState(
   state: Record<string, tf.Tensor>,
   strict: boolean,
 ): LoadResult {
+  checkIsState(state);
   const variables = new Map([...contents.parameters, ...contents.buffers]);
   const unbuilt = [...contents.layers]
     .filter(([, layer]) => awaitsBuild(layer) && !(layer instanceof tf.LayersModel))

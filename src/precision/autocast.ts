@@ -2,6 +2,7 @@ import { z } from "zod";
 import type { HalfStorage } from "../backend/formats.js";
 import { precisionPolicy } from "../backend/kernel-precision.js";
 import { Scoped } from "../backend/scoped.js";
+import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { CPU_PROFILE, deviceSchema, type DeviceProfile } from "./devices.js";
 import { chooseOpLists, listPolicy, opListOptions, type OpListOptions } from "./op-lists.js";
@@ -48,6 +49,11 @@ export function enterAutocast<Result>(options: z.output<typeof autocastOptions>,
 export function autocast<Result>(options: AutocastOptions, fn: () => Result): Result;
 export function autocast(options?: AutocastOptions): ScopeDecorator;
 export function autocast<Result>(options?: AutocastOptions, fn?: () => Result): Result | ScopeDecorator {
+  if (typeof options === "function" || typeof options === "string") {
+    throw new UsageError(
+      'autocast takes its options first, as in autocast({ dtype: "bfloat16" }, fn) or autocast({}, fn).',
+    );
+  }
   const parsed = parseOptions("autocast", autocastOptions, options);
   const enter: Enter = (inner) => enterAutocast(parsed, inner);
   return fn === undefined ? scopeDecorator("autocast", enter) : runScope("autocast", enter, fn);

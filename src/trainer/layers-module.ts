@@ -78,7 +78,7 @@ class LayersModule extends TrainingModule<LayersBatch> {
       const means = losses.map((loss, output) => tf.mean(loss(targets[output], outputs[output])));
       return [means.reduce((total, mean) => tf.add(total, mean)), ...measured];
     };
-    // Between ranks, layers may exchange data behind the back of a recording.
+    // On several ranks, the strategy may gather or split what the layers read.
     const isAlone = this.trainer?.worldSize === 1;
     const [loss, ...measured] = isAlone ? this.#replayed.of(this.model, [...inputs, ...targets], score) : score();
     metrics.forEach(({ name }, i) => {

@@ -1,5 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
-import { DataLoader, MLPClassifier, seedEverything } from "trencadis";
+import { autocast, DataLoader, MLPClassifier, nn, seedEverything } from "trencadis";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { captureNotices, makeTrainer, ones, Probe, probeWith } from "./helpers.js";
 
@@ -55,4 +55,13 @@ test("a classifier says how samples give it labels, and that way works", async (
   await expect(metricsWith((y) => y)).rejects.toThrow("Int32Array.of(label)");
   await expect(metricsWith((y) => y + 0.5)).rejects.toThrow("For regression");
   expect(await metricsWith((y) => Int32Array.of(y))).toEqual(await metricsWith((y) => tf.scalar(y, "int32")));
+});
+
+test("arrays, paths and missing options are answered with the right call", () => {
+  const layer = new nn.Linear(2, 1);
+  expect(() => layer.forward([[1, 2]])).toThrow("tf.tensor(values)");
+  for (const state of ["weights.safetensors", { tensors: layer.stateDict(), metadata: {} }]) {
+    expect(() => layer.loadStateDict(state)).toThrow("loadSafetensors(path).tensors");
+  }
+  expect(() => autocast(() => 1)).toThrow("autocast({}, fn)");
 });

@@ -72,8 +72,10 @@ export function replaceForward({ name, part }: Target, replacement: (original: F
   return () => void (own ? Object.defineProperty(part, key, own) : Reflect.deleteProperty(part, key));
 }
 
+/** @internal */
 export type Points = Pick<PatchedCall, "input" | "output" | "quantized">;
 
+/** @internal */
 export function runPatched({ part, patch }: Target, points: Points, original: Forward, args: unknown[]): tf.Tensor {
   const call = { ...points, module: part, original };
   return patch.forward ? patch.forward(call, ...(args as never[])) : usualForward(patch.kind, call, args);
