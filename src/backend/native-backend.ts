@@ -153,8 +153,10 @@ export class NativeBackend extends MathBackendCPU {
     return tf.engine().makeTensorFromTensorInfo(info, this);
   }
 
-  isDeferred(tensor: Data): boolean {
-    return this.entry(tensor).fetch !== undefined;
+  /** 0 unless the data stays in a buffer between kernels. */
+  residentHandleOf(tensor: Data): Handle {
+    const entry = this.entry(tensor);
+    return entry.fetch ? 0 : entry.handle;
   }
 
   evict(dataId: object): void {

@@ -46,7 +46,7 @@ export class Replay {
     const made = new Set(results.map((result) => backend.handleOf(result)));
     const leavesOnlyResults = made.size === recorder.inUse.size && [...made].every((each) => recorder.inUse.has(each));
     const weights = [...read].filter((x) => !x.isDisposed && !inputs.includes(x) && !results.includes(x));
-    if (!recorder.isFaithful || !leavesOnlyResults || weights.some((x) => backend.isDeferred(x))) return { results };
+    if (!recorder.isFaithful || !leavesOnlyResults || !weights.every((x) => backend.residentHandleOf(x))) return { results };
     return { results, replay: new Replay(backend, recorder, weights, inputs, results) };
   }
 
@@ -88,10 +88,10 @@ export class Replay {
     const buffers = new Int32Array(this.#slotCount);
     const fits = ({ handle, shape, type }: Slot, i: number) => {
       const x = tensors[i];
-      if (x.isDisposed || backend.isDeferred(x)) return false;
-      if (elementTypeOf(x) !== type || !tf.util.arraysEqual(x.shape, shape)) return false;
+      const now = x.isDisposed ? 0 : backend.residentHandleOf(x);
+      const isAlike = elementTypeOf(x) === type && (x.shape === shape || tf.util.arraysEqual(x.shape, shape));
       // Tensors that shared their data in the recording cannot be told apart.
-      return (buffers[handle] ||= backend.handleOf(x)) === backend.handleOf(x);
+      return now !== 0 && isAlike && (buffers[handle] ||= now) === now;
     };
     return tensors.length === this.#given.length && this.#given.every(fits) ? buffers : undefined;
   }

@@ -6,6 +6,8 @@ import { zeroVariable } from "./variables.js";
 
 const GROWTH = 1.5;
 const CAPACITY_STEP = 64;
+/** Growing ends a replay, so even a short prompt gets room for a reply. */
+const LEAST_ROOM = 128;
 
 /** The keys or the values that one layer has seen of one batch of sequences. */
 export class TokenBuffer {
@@ -23,7 +25,7 @@ export class TokenBuffer {
     const needed = this.length + (values.shape[1] as number);
     const old = this.#tokens;
     if (!this.#tokens || needed > (this.#tokens.shape[1] as number)) {
-      const capacity = CAPACITY_STEP * Math.ceil((GROWTH * needed) / CAPACITY_STEP);
+      const capacity = CAPACITY_STEP * Math.ceil(Math.max(GROWTH * needed, needed + LEAST_ROOM) / CAPACITY_STEP);
       this.#tokens = zeroVariable(values.shape.with(1, capacity), storageOf(values));
       if (old) writeTokens(this.#tokens, old, 0);
       old?.dispose();

@@ -49,9 +49,9 @@ test("only one position goes through the head, and only the prompt's are read to
 /** The hidden state after each of many single tokens. `between` runs before each. */
 function readOneByOne({ model: decoder }, between = () => {}) {
   const cache = new DecoderCache();
-  const ids = tf.randomUniform([2, 150], 0, 300, "int32", 1);
+  const ids = tf.randomUniform([2, 210], 0, 300, "int32", 1);
   const states = [];
-  while (cache.length < 148) {
+  while (cache.length < 208) {
     between(cache.length);
     const next = ids.slice([0, cache.length], [2, cache.length === 30 ? 2 : 1]);
     states.push([...tf.tidy(() => decoder.forward(next, cache).dataSync())]);
@@ -77,7 +77,7 @@ test.each(["float32", "bfloat16", "fp8"])("replayed tokens are bit for bit the d
   const expected = withoutReplay(read);
   const [bytes, replays] = [memoryStats().InUse, vi.spyOn(Replay.prototype, "run")];
   expect(read()).toEqual(expected);
-  expect(replays.mock.results.filter(({ value }) => value).length).toBeGreaterThan(135);
+  expect(replays.mock.results.filter(({ value }) => value).length).toBeGreaterThan(195);
   expect(memoryStats().InUse).toBe(bytes);
   replays.mockRestore();
 });

@@ -8,23 +8,27 @@ namespace {
 constexpr size_t kFewRows = 3;
 // Lines that stay in the first-level cache while each row passes over them.
 constexpr size_t kLines = 16;
+constexpr size_t kTaskBytes = size_t{32} << 10;
 
 // Runs dots(row, lines, count, sums) over all lines of the right operand.
 template <class Dots>
 void ShareLines(const GemmProblem& problem, const Dots& dots) {
   const Matrix& b = problem.b;
-  // Each thread gets long runs of memory, which the prefetchers need.
-  const size_t tasks = problem.n * problem.k < 2 * kTaskElements ? 1 : 2 * AvailableThreads();
-  const size_t size = RoundUp(CeilDiv(problem.n, tasks), kLines);
-  ParallelFor(CeilDiv(problem.n, size), [&](size_t task) {
-    const Span share = {task * size, std::min(size, problem.n - task * size)};
-    Scratch<float> sums(problem.m * share.count);
-    for (size_t line = 0; line < share.count; line += kLines) {
-      const char* lines = b.view.At(b.start + (share.start + line) * b.lineStride);
-      for (size_t row = 0; row < problem.m; row++)
-        dots(row, lines, std::min(kLines, share.count - line), sums + row * share.count + line);
+  const size_t size = RoundUp(CeilDiv(kTaskBytes, problem.k * SizeOf(b.view.type)), 2 * kLines);
+  ParallelWalk(CeilDiv(problem.n, size), [&](Tasks& tasks) {
+    Scratch<float> sums(problem.m * size);
+    for (size_t task; tasks.Next(task);) {
+      const Span share = {task * size, std::min(size, problem.n - task * size)};
+      // The scales have left the cache since the last token, and waiting for them would stall the stream of weights.
+      for (size_t i = 0; problem.epilogue.columnScales && i < share.count; i += 16)
+        __builtin_prefetch(problem.epilogue.columnScales + share.start + i);
+      for (size_t line = 0; line < share.count; line += kLines) {
+        const char* lines = b.view.At(b.start + (share.start + line) * b.lineStride);
+        for (size_t row = 0; row < problem.m; row++)
+          dots(row, lines, std::min(kLines, share.count - line), sums + row * size + line);
+      }
+      Finish(problem, {0, problem.m}, share, sums, size);
     }
-    Finish(problem, {0, problem.m}, share, sums, share.count);
   });
 }
 

@@ -59,14 +59,24 @@ INLINE void WithDecoder(Type type, Body body) {
 void MixLines(const float* weights, size_t count, const void* lines, Type type, size_t stride, size_t n, float* y) {
   const size_t size = SizeOf(type);
   WithDecoder(type, [&](auto codes, auto decode) {
-    ForEachVector(n, [&](size_t column, auto part) {
-      const char* from = static_cast<const char*>(lines) + column * size;
-      Floats sum{}, other{};
+    using Codes = decltype(codes);
+    constexpr size_t kTogether = 4;
+    size_t done = 0;
+    // Whole cache lines of each line at once, since they mostly come from memory.
+    for (; done + kTogether * kLanes <= n; done += kTogether * kLanes) {
+      const char* from = static_cast<const char*>(lines) + done * size;
+      Floats sums[kTogether] = {};
       for (size_t i = 0; i < count; i++, from += stride * size) {
-        const Floats next = other + weights[i] * decode(LoadAs<decltype(codes)>(from, part));
-        other = sum, sum = next;
+#pragma GCC unroll 4
+        for (size_t v = 0; v < kTogether; v++) sums[v] += weights[i] * decode(LoadAs<Codes>(from + v * sizeof(Codes), Whole{}));
       }
-      Store(y + column, sum + other, part);
+      __builtin_memcpy(y + done, sums, sizeof sums);
+    }
+    ForEachVector(n - done, [&](size_t column, auto part) {
+      const char* from = static_cast<const char*>(lines) + (done + column) * size;
+      Floats sum{};
+      for (size_t i = 0; i < count; i++, from += stride * size) sum += weights[i] * decode(LoadAs<Codes>(from, part));
+      Store(y + done + column, sum, part);
     });
   });
 }
