@@ -97,6 +97,8 @@ const RACES = {
   "cnn-train": stockLayers,
 };
 
+const WARM_UP_MS = 3000;
+
 const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 /** Contenders take turns, so that a noisy spell falls on all of them. */
@@ -104,7 +106,10 @@ async function race(workload, contenders) {
   const running = [];
   for (const contender of contenders) {
     const started = { ...start(contender, workload, threads), times: [] };
-    for (let i = 0; i < 3; i++) await started.runOnce();
+    await started.runOnce();
+    // JavaScript is optimized only after it has run for a while.
+    for (let i = 0, until = performance.now() + WARM_UP_MS; i < 2 || performance.now() < until; i++)
+      await started.runOnce();
     running.push(started);
   }
   for (let round = 0; round < Number(flags.rounds); round++) {

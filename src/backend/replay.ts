@@ -46,7 +46,8 @@ export class Replay {
     const made = new Set(results.map((result) => backend.handleOf(result)));
     const leavesOnlyResults = made.size === recorder.inUse.size && [...made].every((each) => recorder.inUse.has(each));
     const weights = [...read].filter((x) => !x.isDisposed && !inputs.includes(x) && !results.includes(x));
-    if (!recorder.isFaithful || !leavesOnlyResults || !weights.every((x) => backend.residentHandleOf(x))) return { results };
+    if (!recorder.isFaithful || !leavesOnlyResults || !weights.every((x) => backend.residentHandleOf(x)))
+      return { results };
     return { results, replay: new Replay(backend, recorder, weights, inputs, results) };
   }
 

@@ -10,8 +10,6 @@ namespace trencadis {
 namespace {
 
 constexpr size_t kLongestSum = 1024, kBandRows = 48;
-// Beyond this many rows, packing the same columns on several threads costs next to nothing.
-constexpr size_t kManyRows = 1024;
 // Columns that pay for converting the rows once more.
 constexpr size_t kLeastRepacked = 128;
 
@@ -26,10 +24,10 @@ size_t SecondLevelWords() {
   return words;
 }
 
-Blocks ColumnBlocks(const GemmProblem& problem, size_t panel, size_t words, size_t bands, size_t threads) {
+Blocks ColumnBlocks(const GemmProblem& problem, size_t panel, size_t words, size_t bands, size_t multiple) {
   const size_t panels = CeilDiv(problem.n, panel);
   const size_t fitting = bands == 1 ? 1 : std::max<size_t>(SecondLevelWords() * 2 / 5 / (words * panel), 1);
-  const size_t count = RoundUp(CeilDiv(panels, fitting), problem.m > kManyRows ? 1 : threads);
+  const size_t count = RoundUp(CeilDiv(panels, fitting), multiple);
   return Blocks(problem.n, CeilDiv(panels, count) * panel, panel);
 }
 
@@ -41,8 +39,12 @@ bool MultiplyShortSums(const GemmProblem& problem) {
   if (words > kLongestSum) return false;
   const size_t threads = IsWorthThreads(problem) ? AvailableThreads() : 1;
   const Blocks bands(problem.m, RoundUp(kBandRows, strip), strip);
-  const Blocks columns = ColumnBlocks(problem, multiplier.panelWidth, words, bands.count, threads);
-  const bool isPacked = !IsLeftInPlace(multiplier, problem.a, problem.k), isReused = isPacked && columns.count > 1;
+  const bool isPacked = !IsLeftInPlace(multiplier, problem.a, problem.k);
+  // Threads that part the columns all read the left operand, and those that part the rows all pack the right one.
+  const size_t leftCost = problem.m * SizeOf(problem.a.view.type) / (isPacked ? 1 : 8);
+  const bool partsColumns = leftCost < problem.n * SizeOf(problem.b.view.type);
+  const Blocks columns = ColumnBlocks(problem, multiplier.panelWidth, words, bands.count, partsColumns ? threads : 1);
+  const bool isReused = isPacked && columns.count > 1;
   const bool keepsBands = isReused && problem.m * words <= SecondLevelWords() * 5 / 8;
   const bool isCheapToPack = problem.a.along == Along::kSum && !problem.a.patches && columns.size >= kLeastRepacked;
   if (isReused && !keepsBands && !isCheapToPack) return false;

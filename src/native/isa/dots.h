@@ -68,7 +68,8 @@ void MixLines(const float* weights, size_t count, const void* lines, Type type, 
       Floats sums[kTogether] = {};
       for (size_t i = 0; i < count; i++, from += stride * size) {
 #pragma GCC unroll 4
-        for (size_t v = 0; v < kTogether; v++) sums[v] += weights[i] * decode(LoadAs<Codes>(from + v * sizeof(Codes), Whole{}));
+        for (size_t v = 0; v < kTogether; v++)
+          sums[v] += weights[i] * decode(LoadAs<Codes>(from + v * sizeof(Codes), Whole{}));
       }
       __builtin_memcpy(y + done, sums, sizeof sums);
     }
