@@ -28,7 +28,11 @@ export const ours = (name, options) => ({
 export const torch = (precision, ...flags) => ({
   name: ["PyTorch", precision, ...flags.map(() => "compiled")].join(" "),
   needs: PYTHON,
-  environment: TORCH_CAPS[process.env.TRENCADIS_ISA],
+  environment: {
+    ...TORCH_CAPS[process.env.TRENCADIS_ISA],
+    // Code that was compiled under one cap can crash under another.
+    TORCHINDUCTOR_CACHE_DIR: join(PEERS_HOME, "inductor", process.env.TRENCADIS_ISA ?? "native"),
+  },
   command: (workload, threads) => [
     PYTHON,
     here("peers/torch_peer.py"),

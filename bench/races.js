@@ -56,7 +56,7 @@ const generation = (peers) => ({
 /** The widths of recipes/mnist-vit.yaml. */
 const NARROW = { hiddenSize: 64, mlpSize: 256 };
 
-/** A ratio compares a contender with the fastest of those whose names begin as given. */
+/** A ratio compares a contender with its closest rival among those whose names begin as given. */
 const RACES = {
   "llama-train": {
     contenders: [
@@ -140,12 +140,11 @@ function report(workload, results, ratios) {
   }
   for (const [name, prefix] of ratios) {
     const own = results.find((result) => result.name === name);
-    const [rival] = results
-      .filter((result) => result.name.startsWith(prefix))
-      .sort((a, b) => median(a.times) - median(b.times));
-    if (!own || !rival) continue;
-    const ratio = median(own.times.map((time, round) => rival.times[round] / time));
-    console.log(`  ${name} is ${ratio.toFixed(2)} times as fast as ${rival.name}`);
+    const [closest] = results
+      .filter((rival) => own && rival.name.startsWith(prefix))
+      .map((rival) => ({ rival, ratio: median(own.times.map((time, round) => rival.times[round] / time)) }))
+      .sort((a, b) => a.ratio - b.ratio);
+    if (closest) console.log(`  ${name} is ${closest.ratio.toFixed(2)} times as fast as ${closest.rival.name}`);
   }
 }
 
