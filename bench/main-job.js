@@ -1,8 +1,9 @@
 import { execFileSync } from "node:child_process";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { parse } from "csv-parse/sync";
 
 const inProject = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
 
@@ -20,3 +21,7 @@ export function runMainJob(changes, read = (results) => results) {
     rmSync(folder, { recursive: true });
   }
 }
+
+/** For `runMainJob`: the rows of the run's metrics.csv. */
+export const readMetrics = ({ log_dir }) =>
+  parse(readFileSync(join(log_dir, "metrics.csv")), { columns: true, cast: true });

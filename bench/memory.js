@@ -1,10 +1,7 @@
 // Bytes held for the backward pass, how they grow with the sequence, and whether a long run stays flat.
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
-import { parse } from "csv-parse/sync";
 import { memoryStats } from "trencadis";
-import { runMainJob } from "./main-job.js";
+import { readMetrics, runMainJob } from "./main-job.js";
 import { llamaTraining } from "./workloads.js";
 
 const mib = (bytes) => `${(bytes / 2 ** 20).toFixed(1)} MiB`;
@@ -36,7 +33,6 @@ const [short, long] = [64, 640].map((tokens) => measure({ precision: "bf16-mixed
 console.log(`  bf16-mixed with 64 and 640 tokens: ${mib(short)} and ${mib(long)}, ${(long / short).toFixed(2)} times`);
 
 console.log("The main job, from step 50");
-const readMetrics = ({ log_dir }) => parse(readFileSync(join(log_dir, "metrics.csv")), { columns: true, cast: true });
 const rows = runMainJob({ trainer: { callbacks: [{ class_path: "DeviceStatsMonitor" }] } }, readMetrics);
 for (const key of ["process/tensors", "device/InUse", "process/rss_bytes"]) {
   const values = rows.filter((row) => row.step >= 50 && row[key] !== "").map((row) => row[key]);

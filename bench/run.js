@@ -1,4 +1,4 @@
-// Every published figure comes from here: npm run bench [-- workload ...], or npm run bench -- <report> [arguments]
+// Runs the races, or one report: npm run bench [-- workload ...], or npm run bench -- <report> [arguments]
 import { spawnSync } from "node:child_process";
 import { fileURLToPath } from "node:url";
 

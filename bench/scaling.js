@@ -1,10 +1,9 @@
 // The time and peak memory of the main job with ten times the steps, and with ten times the data.
-import { appendFileSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { appendFileSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { parse } from "csv-parse/sync";
 import { mobyDickText } from "./moby-dick.js";
-import { runMainJob } from "./main-job.js";
+import { readMetrics, runMainJob } from "./main-job.js";
 
 const MIB = 2 ** 20;
 const folder = mkdtempSync(join(tmpdir(), "trencadis-"));
@@ -22,9 +21,7 @@ function measure({ bytes, ...limits }) {
   const trainer = { ...limits, limit_val_batches: 0, callbacks: [{ class_path: "DeviceStatsMonitor" }] };
   const changes = { trainer, model: { init_args: { sample_tokens: 1 } }, data: { init_args: { path } } };
   const start = performance.now();
-  const rows = runMainJob(changes, ({ log_dir }) =>
-    parse(readFileSync(join(log_dir, "metrics.csv")), { columns: true }),
-  );
+  const rows = runMainJob(changes, readMetrics);
   const seconds = (performance.now() - start) / 1e3;
   rmSync(path);
   const most = (key) => Math.max(...rows.map((row) => Number(row[key]))) / MIB;

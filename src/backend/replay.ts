@@ -90,7 +90,7 @@ export class Replay {
     const fits = ({ handle, shape, type }: Slot, i: number) => {
       const x = tensors[i];
       const now = x.isDisposed ? 0 : backend.residentHandleOf(x);
-      const isAlike = elementTypeOf(x) === type && (x.shape === shape || tf.util.arraysEqual(x.shape, shape));
+      const isAlike = elementTypeOf(x) === type && tf.util.arraysEqual(x.shape, shape);
       // Tensors that shared their data in the recording cannot be told apart.
       return now !== 0 && isAlike && (buffers[handle] ||= now) === now;
     };

@@ -1,6 +1,7 @@
 #include "gemm/few_rows.h"
 
 #include "core/threads.h"
+#include "gemm/line_reader.h"
 
 namespace trencadis {
 namespace {
@@ -44,25 +45,19 @@ void MultiplyFewRows(const GemmProblem& problem) {
   const Matrix &a = problem.a, &b = problem.b;
   const VectorOps& ops = Ops();
   const PairDots* pairs = FitsBfloat16(a) && FitsBfloat16(b) ? activePath->pairDots : nullptr;
-  const size_t k = problem.k, stride = RoundUp(k, pairs ? pairs->step : 16);
-  Scratch<float> rows(problem.m * stride);
+  const Multiplier& multiplier = pairs ? *activePath->bfloat16 : *activePath->float32;
+  const size_t k = problem.k, stride = RoundUp(k, pairs ? pairs->step : 16) / ValuesPerWord(multiplier);
+  Scratch<Word> rows(problem.m * stride);
+  LineReader reader(multiplier, a);
   for (size_t row = 0; row < problem.m; row++) {
-    float* x = rows + row * stride;
-    ops.widen(a.view.At(a.start + row * a.lineStride), a.view.type, x, k);
-    if (NeedsRounding(a)) ops.roundToHalf(x, a.precision, x, k);
-  }
-  if (!pairs) {
-    return ShareLines(problem, [&](size_t row, const char* lines, size_t count, float* sums) {
-      ops.dotLines(rows + row * stride, k, lines, b.view.type, b.lineStride, count, sums);
-    });
-  }
-  Scratch<uint16_t> narrow(problem.m * stride);
-  for (size_t row = 0; row < problem.m; row++) {
-    ops.narrow(rows + row * stride, narrow + row * stride, Type::kBfloat16, k);
-    pairs->arrange(narrow + row * stride, k, b.view.type);
+    reader.Copy(row, {0, k}, rows + row * stride, stride);
+    if (pairs) pairs->arrange(reinterpret_cast<uint16_t*>(rows + row * stride), k, b.view.type);
   }
   ShareLines(problem, [&](size_t row, const char* lines, size_t count, float* sums) {
-    pairs->dotLines(narrow + row * stride, k, lines, b.view.type, b.lineStride, count, sums);
+    const Word* x = rows + row * stride;
+    if (pairs)
+      return pairs->dotLines(reinterpret_cast<const uint16_t*>(x), k, lines, b.view.type, b.lineStride, count, sums);
+    ops.dotLines(reinterpret_cast<const float*>(x), k, lines, b.view.type, b.lineStride, count, sums);
   });
 }
 

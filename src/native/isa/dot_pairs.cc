@@ -73,7 +73,6 @@ INLINE Widened ReadBfloat16(const uint8_t* from, size_t count) {
 }
 
 void Arrange(uint16_t* x, size_t n, Type lines) {
-  for (size_t i = n; i % kStep != 0; i++) x[i] = 0;
   for (size_t at = 0; at < n && IsFp8(lines); at += kStep) {
     uint16_t groups[kStep / kGroup][kGroup];
     __builtin_memcpy(groups, x + at, sizeof groups);

@@ -188,12 +188,12 @@ INLINE float Accumulate(size_t n, float identity, Combine combine, Term term) {
 
 template <class Term>
 INLINE Floats SumLanes(size_t n, Term term) {
-  return AccumulateLanes(n, 0, [](Floats a, Floats b) { return a + b; }, term);
+  return AccumulateLanes(n, 0, kPlus, term);
 }
 
 template <class Term>
 INLINE float Sum(size_t n, Term term) {
-  return Accumulate(n, 0, [](Floats a, Floats b) { return a + b; }, term);
+  return Fold(SumLanes(n, term), kPlus);
 }
 
 float ApplyReduce(Reduce op, const float* x, size_t n) {

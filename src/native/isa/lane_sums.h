@@ -24,7 +24,7 @@ INLINE void FoldLines(size_t count, float* y, Combine combine, Line line) {
 
 template <class Line>
 INLINE void SumLines(size_t count, float* y, Line line) {
-  FoldLines(count, y, [](Floats a, Floats b) { return a + b; }, line);
+  FoldLines(count, y, kPlus, line);
 }
 
 }  // namespace

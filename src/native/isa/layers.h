@@ -26,7 +26,7 @@ INLINE Floats Exponentiate(const float* x, float max, float scale, float* y, siz
 
 float Softmax(const float* x, float* y, size_t n) {
   const float max = Fold(LargestLanes(x, n), kLarger);
-  const float sum = Fold(Exponentiate(x, max, 1, y, n), [](Floats a, Floats b) { return a + b; }), inverse = 1 / sum;
+  const float sum = Fold(Exponentiate(x, max, 1, y, n), kPlus), inverse = 1 / sum;
   Map(y, n, [=](Floats e) { return e * inverse; }, y);
   return max + __builtin_logf(sum);
 }

@@ -152,6 +152,8 @@ INLINE Floats Zip(Floats a, Floats b) {
 #endif
 }
 
+[[maybe_unused]] constexpr auto kPlus = [](Floats a, Floats b) { return a + b; };
+
 // Combines all lanes, in a tree.
 template <class Combine>
 INLINE float Fold(Floats v, Combine combine) {

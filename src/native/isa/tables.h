@@ -124,7 +124,7 @@ struct VectorOps {
 
 // As VectorOps::dotLines, for a vector of bfloat16 and lines of bfloat16 or FP8.
 struct PairDots {
-  // The vector needs room for a whole number of these.
+  // The vector is padded with zeros to a whole number of these.
   size_t step;
   // Puts it into the order in which dotLines reads it.
   void (*arrange)(uint16_t* x, size_t n, Type lines);
