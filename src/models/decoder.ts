@@ -206,3 +206,4 @@ export function enterEvaluation(model: Module): () => void {
   if (wasTraining) model.eval();
   return () => void (wasTraining && model.train());
 }
+export { contextLengthOf } from "./llama-config.js";

@@ -6,8 +6,7 @@ import { shardingOf } from "../distributed/tensor-parallel/sharding.js";
 import { UsageError, warnOnce } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { DecoderCache } from "./decoder-cache.js";
-import { enterEvaluation, type LanguageModel } from "./decoder.js";
-import { contextLengthOf } from "./llama-config.js";
+import { contextLengthOf, enterEvaluation, type LanguageModel } from "./decoder.js";
 import { penalize, sampleToken, samplingOptions, type SamplingOptions } from "./sampling.js";
 
 export type Prompt = string | readonly ChatMessage[] | ArrayLike<number>;

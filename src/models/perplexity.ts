@@ -2,8 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
-import { enterEvaluation, nextTokenLoss, type LanguageModel } from "./decoder.js";
-import { contextLengthOf } from "./llama-config.js";
+import { contextLengthOf, enterEvaluation, nextTokenLoss, type LanguageModel } from "./decoder.js";
 
 const DEFAULT_SEQ_LEN = 512;
 

@@ -1,5 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import { BYTES_PER_VALUE, storageOf, tensorBytes, tensorFromBytes, toStorage, type Storage } from "../backend/index.js";
+import { isBuildingEmpty, placeholder } from "./placeholders.js";
 
 const everTrainable = new WeakSet<tf.Variable>();
 
@@ -10,6 +11,7 @@ export function isParameter(variable: tf.Variable): boolean {
 }
 
 export function parameter(shape: number[], next: (index: number) => number): tf.Variable {
+  if (isBuildingEmpty()) return placeholder(shape, () => parameter(shape, next));
   const values = new Float32Array(tf.util.sizeFromShape(shape));
   for (let i = 0; i < values.length; i++) values[i] = next(i);
   const variable = tf.tidy(() => tf.variable(tf.tensor(values, shape)));
