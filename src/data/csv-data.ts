@@ -6,7 +6,8 @@ import type { Batch } from "./collate.js";
 import type { BatchDataset } from "./datasets.js";
 import { permutation } from "./shuffle.js";
 import { checkShares, commonOptions, heldOut, SplitData, type Splits } from "./split-data.js";
-import { columnIndex, readTable, type Table } from "./table.js";
+import { readTextRecords } from "./records.js";
+import { columnIndex, type Table } from "./table.js";
 import { type Labels, readLabels } from "./table-labels.js";
 import { type DecimalMark, detectDecimalMark, readNumbers } from "./table-numbers.js";
 
@@ -82,7 +83,7 @@ export class CSVData extends SplitData {
   override setup(): void {
     if (this.splits) return;
     const { path, label, delimiter, encoding, standardize, predictPath } = this.settings;
-    const table = readTable(path, label, { delimiter, encoding, leastColumns: 2 });
+    const table = readTextRecords(path, { columns: [label], delimiter, encoding, leastColumns: 2 });
     const labelColumn = columnIndex(table, label);
     const columns = this.featureColumns(table, labelColumn);
     const decimal = this.decimalMark(table, [...columns, labelColumn]);
@@ -141,7 +142,7 @@ export class CSVData extends SplitData {
 
   private rowsToPredict(path: string): Splits["predict"] {
     const { delimiter, encoding } = this.settings;
-    const table = readTable(path, this.features[0], { delimiter, encoding, leastColumns: 1 });
+    const table = readTextRecords(path, { columns: this.features, delimiter, encoding });
     const columns = this.features.map((name) => columnIndex(table, name));
     const values = readNumbers(table, columns, this.decimalMark(table, columns), FEATURE_FIX);
     return rowsDataset(this.scaled(values), columns.length, [...table.rows.keys()]);

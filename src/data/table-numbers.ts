@@ -31,7 +31,7 @@ export function detectDecimalMark(table: Table, columns: number[]): DecimalMark 
   for (const row of table.rows) {
     for (const column of columns) {
       const cell = row.cells[column];
-      if (!/[.,]/.test(cell)) continue;
+      if (!/[.,]/.test(cell) || typeof row.values?.[column] === "number") continue;
       const [fitsPoint, fitsComma] = [PATTERNS["."].test(cell), PATTERNS[","].test(cell)];
       if (fitsPoint && fitsComma) doubt[cell.includes(".") ? "." : ","] ??= describeCell(table, row, column);
       else if (fitsPoint || fitsComma) proof[fitsPoint ? "." : ","] ??= describeCell(table, row, column);
@@ -42,7 +42,7 @@ export function detectDecimalMark(table: Table, columns: number[]): DecimalMark 
   }
   if (proof["."] || proof[","]) return proof["."] ? "." : ",";
   // Where commas separate the cells, a point is a decimal point.
-  const unclear = doubt[","] ?? (table.delimiter === "," ? undefined : doubt["."]);
+  const unclear = doubt[","] ?? ((table.delimiter ?? ",") === "," ? undefined : doubt["."]);
   if (unclear === undefined) return ".";
   throw new UsageError(`${unclear}, whose mark could separate decimals or thousands. Set decimal to "." or ",".`);
 }

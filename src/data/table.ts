@@ -1,23 +1,28 @@
 import { CsvError, type Options, parse } from "csv-parse/sync";
-import { readTextFile } from "../io/index.js";
 import { UsageError } from "../support/errors.js";
 import { suggest } from "../support/options.js";
 
 export interface Row {
   line: number;
+  /** Each value as text, without spaces around it. */
   cells: string[];
+  /** The values themselves, where the format has types: JSON, Parquet, or objects in memory. */
+  values?: unknown[];
 }
 
 export interface Table {
   path: string;
-  delimiter: string;
+  /** Undefined where the rows did not come from delimited text. */
+  delimiter?: string;
+  /** What a row's `line` counts. */
+  unit: "line" | "record";
   headings: string[];
   rows: Row[];
 }
 
 const DELIMITERS = [",", ";", "\t", "|"];
-const MAX_BYTES = 128 * 2 ** 20;
-const MAX_LINES = 2_000_000;
+export const MAX_BYTES = 128 * 2 ** 20;
+export const MAX_LINES = 2_000_000;
 /** How far down the headings may be, below titles and notes. */
 const HEADING_SEARCH_LINES = 50;
 
@@ -48,18 +53,21 @@ function parseRows(text: string, options: Options): Row[] {
   return rows;
 }
 
-/** The headings are the first row that names the known column, and the delimiter is the one that splits it the most. */
-function findHeadings(path: string, text: string, column: string, delimiters: string[], leastColumns: number) {
+/** The headings are the row that names the most known columns, and the delimiter is the one that splits it the most. */
+function findHeadings(path: string, text: string, columns: string[], delimiters: string[], leastColumns: number) {
   const topLines = text.split("\n", HEADING_SEARCH_LINES).join("\n");
   const candidates = delimiters.flatMap((delimiter) =>
     parseRows(topLines, { delimiter, skip_records_with_error: true }).map((row) => ({ delimiter, row })),
   );
   if (candidates.length === 0) throw new UsageError(`${path} is empty. It needs a row of headings and rows of data.`);
   candidates.sort((a, b) => countFilled(b.row) - countFilled(a.row));
-  const found = candidates.find(
-    ({ row }) => countFilled(row) >= leastColumns && row.cells.some((cell) => folded(cell) === folded(column)),
-  );
+  const known = new Set(columns.map(folded));
+  const countKnown = ({ cells }: Row) => new Set(cells.map(folded).filter((cell) => known.has(cell))).size;
+  const [found] = candidates
+    .filter(({ row }) => countFilled(row) >= leastColumns && countKnown(row) > 0)
+    .sort((a, b) => countKnown(b.row) - countKnown(a.row));
   if (found) return found;
+  const [column] = columns;
   const widest = candidates[0].row;
   if (countFilled(widest) < leastColumns) {
     throw new UsageError(`${path} seems to have only one column. Set delimiter to the character between its columns.`);
@@ -69,19 +77,18 @@ function findHeadings(path: string, text: string, column: string, delimiters: st
   );
 }
 
-/** Reads a table that has a column named `column`, skipping titles, empty rows and repeated headings. */
-export function readTable(
-  path: string,
-  column: string,
-  options: { delimiter?: string; encoding?: string; leastColumns: number },
-): Table {
-  // Fixed-width exports pad their cells with NUL.
-  const text = readTextFile(path, { encoding: options.encoding, maxBytes: MAX_BYTES }).replaceAll("\0", "");
-  if (text.split("\n", MAX_LINES + 2).length > MAX_LINES + 1) {
-    throw new UsageError(`${path} has over ${MAX_LINES} lines, the limit for a table. Stream it through a DataLoader.`);
-  }
+export interface TableOptions {
+  /** Names of which the headings hold at least one. */
+  columns: string[];
+  delimiter?: string;
+  encoding?: string;
+  leastColumns?: number;
+}
+
+/** Parses delimited text, skipping titles, empty rows and repeated headings. */
+export function parseTable(path: string, text: string, options: TableOptions): Table {
   const delimiters = options.delimiter === undefined ? DELIMITERS : [options.delimiter];
-  const { delimiter, row: heading } = findHeadings(path, text, column, delimiters, options.leastColumns);
+  const { delimiter, row: heading } = findHeadings(path, text, options.columns, delimiters, options.leastColumns ?? 1);
   let rows: Row[];
   try {
     rows = parseRows(text, { delimiter, from_line: heading.line + 1 });
@@ -101,23 +108,33 @@ export function readTable(
         `Complete or remove the row, and quote any value that contains ${JSON.stringify(delimiter)}.`,
     );
   }
-  return { path, delimiter, headings, rows };
+  return { path, delimiter, unit: "line", headings, rows };
 }
 
-/** An exact match wins over one that differs in case or spacing. */
-export function columnIndex({ path, headings }: Table, name: string): number {
+/** Undefined if there is no such column. An exact match wins over one that differs in case or spacing. */
+export function findColumn({ path, headings }: Table, name: string): number | undefined {
   const isSame = headings.includes(name)
     ? (at: number) => headings[at] === name
     : (at: number) => folded(headings[at]) === folded(name);
   const matches = [...headings.keys()].filter(isSame);
-  if (matches.length === 0)
-    throw new UsageError(`${path} has no column "${name}". ${suggest(name, headings.slice(0, 30))}`);
   if (matches.length > 1) throw new UsageError(`${path} has ${matches.length} columns named "${name}". Rename one.`);
   return matches[0];
 }
 
+export function columnIndex(table: Table, name: string): number {
+  const column = findColumn(table, name);
+  if (column !== undefined) return column;
+  throw new UsageError(`${table.path} has no column "${name}". ${suggest(name, table.headings.slice(0, 30))}`);
+}
+
+/** A value as its format holds it: text in a CSV file, and anything in the others. */
+export const valueAt = (row: Row, column: number): unknown => (row.values ?? row.cells)[column];
+
+/** A row, in the words of an error message. */
+export const describeRow = ({ path, unit }: Table, row: Row): string => `${path}, ${unit} ${row.line}`;
+
 /** A cell, in the words of an error message. */
-export function describeCell({ path, headings }: Table, row: Row, column: number): string {
+export function describeCell(table: Table, row: Row, column: number): string {
   const value = row.cells[column] === "" ? "an empty cell" : JSON.stringify(row.cells[column].slice(0, 40));
-  return `${path}, line ${row.line}, has ${value} in column "${headings[column]}"`;
+  return `${describeRow(table, row)}, has ${value} in column "${table.headings[column]}"`;
 }
