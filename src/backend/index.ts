@@ -4,6 +4,7 @@ import "./kernel-precision.js";
 import "./backward.js";
 import "./fused/gradients.js";
 import "./stock-gradients.js";
+import "./stock-optimizers.js";
 import "./stock-speedups.js";
 import { useEngine } from "./engines.js";
 

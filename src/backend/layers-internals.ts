@@ -17,6 +17,10 @@ export function statisticsOf(layer: tf.layers.Layer): tf.LayerVariable[] {
   );
 }
 
+/** Whether `setCallHook` gave the layer a function, which only the stock `call` runs. */
+export const hasCallHook = (layer: tf.layers.Layer): boolean =>
+  !!(layer as unknown as { _callHook: unknown })._callHook;
+
 /** One variable's share of a stock optimizer's state. `originalName` is "<variable name>/<kind>". */
 export interface OptimizerSlot {
   originalName: string;
