@@ -49,11 +49,7 @@ export class KVCache extends Module {
   }
 }
 
-export interface AttentionOptions {
-  causal?: boolean;
-  /** How many of the keys and values are valid, when they come from a `TokenBuffer`. */
-  length?: number;
-}
+export type AttentionOptions = fused.AttentionOptions;
 
 /** `fused.attention` on [batch, tokens, heads, width]. */
 export class ScaledDotProductAttention extends Module {

@@ -6,3 +6,5 @@ export type { Patterns } from "./names.js";
 export { Sequential, type Stage } from "./sequential.js";
 export { KVCache, ScaledDotProductAttention, TokenBuffer, type AttentionOptions } from "./attention.js";
 export { Matmul, Softmax } from "./operations.js";
+export { AdaptiveAvgPool2d, AvgPool2d, BatchNorm2d, Conv2d, MaxPool2d } from "./images.js";
+export type { Conv2dOptions, Pool2dOptions } from "./images.js";

@@ -168,7 +168,7 @@ export class Dropout extends Module {
   }
 
   forward(x: tf.Tensor): tf.Tensor {
-    return this.training && this.p > 0 ? tf.dropout(x, this.p) : tf.clone(x);
+    return this.training && this.p > 0 ? fused.dropout(x, this.p) : tf.clone(x);
   }
 }
 

@@ -39,15 +39,15 @@ const ALIASES = `
   linear addmm dense: Linear _FusedMatMul
   matmul: BatchMatMul _FusedMatMul
   mm bmm mv dot addbmm baddbmm: BatchMatMul
-  conv1d conv2d: Conv2D FusedConv2D DepthwiseConv2dNative FusedDepthwiseConv2D
+  conv1d conv2d: Convolution Conv2D FusedConv2D DepthwiseConv2dNative FusedDepthwiseConv2D
   depthwiseConv2d: DepthwiseConv2dNative FusedDepthwiseConv2D
   conv_transpose1d conv_transpose2d conv2dTranspose: Conv2DBackpropInput
   conv_transpose3d conv3dTranspose: Conv3DBackpropInputV2
-  batch_norm batchNorm: FusedBatchNorm
+  batch_norm batchNorm: BatchNorm FusedBatchNorm
   layer_norm: LayerNorm RmsNorm
   rms_norm: RmsNorm
   scaled_dot_product_attention: Attention
-  feature_dropout: dropout
+  dropout feature_dropout: dropout Dropout
   leaky_relu: LeakyRelu
   log_softmax: logSoftmax
   max_pool2d: MaxPool

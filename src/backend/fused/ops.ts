@@ -1,42 +1,15 @@
 /** Differentiable fused ops: one native kernel each, or their plain definition on other engines. */
 import * as tf from "@tensorflow/tfjs";
 import { UsageError } from "../../support/errors.js";
-import { isRecordingGradients, runKernel } from "../engine-hook.js";
-import { precisionPolicy, runInPrecision, runningPrecision } from "../kernel-precision.js";
 import { declareTraits } from "../kernel-traits.js";
-import { isNative } from "../storage.js";
 import { rememberOrigin } from "./origins.js";
 import * as reference from "./reference.js";
+import { areFloat, expectShapes, hasShape, run } from "./run.js";
 
 declareTraits(["Linear"], { roundsWhilePacking: true, rounds: ["x", "weight"] });
 declareTraits(["RmsNorm", "LayerNorm", "Rotary"], { rounds: ["x"] });
-declareTraits(["Attention"], { roundsWhilePacking: true });
 declareTraits(["Embedding"], { layout: true });
 declareTraits(["CrossEntropy"], { float32Result: true });
-
-function run<Inputs extends Record<string, tf.Tensor | undefined>>(
-  name: string,
-  inputs: Inputs,
-  attrs: object,
-  plain: (inputs: Inputs) => tf.Tensor,
-): tf.Tensor {
-  // The tape cannot hold an absent input.
-  const given = {} as Inputs;
-  for (const key in inputs) if (inputs[key]) given[key] = inputs[key];
-  if (isNative()) return runKernel(name, given, attrs);
-  const inFloat32 = (rounded: Inputs) =>
-    precisionPolicy.with(null, () => runningPrecision.with(null, () => plain(rounded)));
-  return tf.tidy(() => runInPrecision(name, given, (rounded) => inFloat32(rounded as Inputs))) as tf.Tensor;
-}
-
-function expectShapes(holds: boolean, op: string, rule: string, tensors: Record<string, tf.Tensor | undefined>): void {
-  if (holds) return;
-  const given = Object.entries(tensors).flatMap(([name, t]) => (t ? [`${name} is ${t.dtype} [${t.shape}]`] : []));
-  throw new UsageError(`${op} needs ${rule}, but ${given.join(", ")}.`);
-}
-
-const hasShape = (x: tf.Tensor | undefined, shape: number[]) => !x || tf.util.arraysEqual(x.shape, shape);
-const areFloat = (...tensors: (tf.Tensor | undefined)[]) => tensors.every((x) => !x || x.dtype === "float32");
 
 export function checkLinear(x: tf.Tensor, weight: tf.Tensor, bias?: tf.Tensor): void {
   const fits = weight.rank === 2 && x.shape.at(-1) === weight.shape[1] && hasShape(bias, [weight.shape[0]]);
@@ -48,35 +21,6 @@ export function checkLinear(x: tf.Tensor, weight: tf.Tensor, bias?: tf.Tensor): 
 export function linear(x: tf.Tensor, weight: tf.Tensor, bias?: tf.Tensor): tf.Tensor {
   checkLinear(x, weight, bias);
   return run("Linear", { x, weight, bias }, {}, (t) => reference.linear(t.x, t.weight, t.bias));
-}
-
-/**
- * Scaled dot-product attention on `[batch, tokens, heads, width]`; `k` and `v` may have fewer heads.
- * Under `causal`, the last query sees the last key. With `length`, only that many of the keys count, as in a cache.
- */
-export function attention(
-  q: tf.Tensor,
-  k: tf.Tensor,
-  v: tf.Tensor,
-  { causal = false, length }: { causal?: boolean; length?: number } = {},
-): tf.Tensor {
-  const [batch, queries, heads, width] = q.shape;
-  const [, keys, keyHeads] = k.shape;
-  const fits = q.rank === 4 && hasShape(k, [batch, keys, keyHeads, width]) && hasShape(v, k.shape);
-  const rule = "float32 q [B, T, H, D] and k, v [B, S, G, D], where G divides H and, if causal, S is at least T";
-  const isConsistent = heads % keyHeads === 0 && keys >= (causal ? Math.max(queries, 1) : 1);
-  expectShapes(fits && isConsistent && areFloat(q, k, v), "attention", rule, { q, k, v });
-  if (length !== undefined && length !== keys) {
-    if (!Number.isInteger(length) || length < (causal ? Math.max(queries, 1) : 1) || length > keys) {
-      throw new UsageError(
-        `attention's length is ${length}, but there are ${queries} queries and room for ${keys} keys.`,
-      );
-    }
-    if (isNative() && !isRecordingGradients()) return runKernel("Attention", { q, k, v }, { causal, length });
-    const filled = (x: tf.Tensor) => tf.slice(x, 0, [batch, length]);
-    return tf.tidy(() => attention(q, filled(k), filled(v), { causal }));
-  }
-  return run("Attention", { q, k, v }, { causal }, (t) => reference.attention(t.q, t.k, t.v, causal));
 }
 
 function checkNorm(op: string, x: tf.Tensor, weight: tf.Tensor, bias?: tf.Tensor): void {

@@ -10,21 +10,6 @@ export function linear(x: tf.Tensor, weight: tf.Tensor, bias?: tf.Tensor): tf.Te
   return tf.reshape(bias ? tf.add(y, bias) : y, [...rows, outputs]);
 }
 
-export function attention(q: tf.Tensor, k: tf.Tensor, v: tf.Tensor, causal: boolean): tf.Tensor {
-  const [batch, queries, heads, width] = q.shape;
-  const [, keys, keyHeads] = k.shape;
-  const group = heads / keyHeads;
-  const byKeyHead = (x: tf.Tensor) => tf.reshape(tf.transpose(x, [0, 2, 1, 3]), [batch * keyHeads, -1, width]);
-  let scores = tf.div(tf.matMul(byKeyHead(q), byKeyHead(k), false, true), Math.sqrt(width));
-  if (causal) {
-    const isFuture = (i: number) => i % keys > (Math.floor(i / keys) % queries) + keys - queries;
-    const mask = Float32Array.from({ length: group * queries * keys }, (_, i) => (isFuture(i) ? -Infinity : 0));
-    scores = tf.add(scores, tf.tensor(mask, [group * queries, keys]));
-  }
-  const mixed = tf.matMul(tf.softmax(scores), byKeyHead(v));
-  return tf.transpose(tf.reshape(mixed, [batch, heads, queries, width]), [0, 2, 1, 3]);
-}
-
 export function rmsNorm(x: tf.Tensor, weight: tf.Tensor, eps: number): tf.Tensor {
   return tf.mul(tf.mul(x, tf.rsqrt(tf.add(tf.mean(tf.square(x), -1, true), eps))), weight);
 }
