@@ -4,7 +4,7 @@ import { suggest } from "../support/options.js";
 import { contentsOf, type Contents } from "./contents.js";
 import { loadState, type LoadResult } from "./load-state.js";
 import { isWithin, selectPaths, type Patterns } from "./names.js";
-import { recomputeInBackward } from "./recompute.js";
+import { recomputeActivations } from "./recompute.js";
 import {
   awaitsBuild,
   dropPendingWeights,
@@ -21,6 +21,12 @@ export class Module {
   /** Read by dropout and batch normalization. Change it with `train()` and `eval()`. */
   training = true;
   #isDisposed = false;
+
+  /**
+   * The paths of the layers that give the model's outputs, which FP8 training and LoRA treat apart. Without this
+   * method, the head is the last linear layer that runs.
+   */
+  outputHeads?(): string[];
 
   #contents(): Contents {
     return contentsOf(this, (value) => value instanceof Module);
@@ -105,13 +111,7 @@ export class Module {
    * Returns their names.
    */
   checkpointActivations(patterns?: Patterns): string[] {
-    const { modules, layers } = this.#contents();
-    const parts = new Map<string, Module | tf.layers.Layer>([...modules, ...layers]);
-    const matches =
-      patterns === undefined ? [""] : selectPaths("Activation checkpointing", [...parts.keys()].slice(1), patterns);
-    const outermost = matches.filter((path) => !matches.some((other) => other !== path && isWithin(path, other)));
-    for (const path of outermost) recomputeInBackward(parts.get(path) ?? this, path || this.constructor.name);
-    return outermost;
+    return recomputeActivations(this, patterns).paths;
   }
 
   /** Parameters and buffers by name. They are the live variables, not copies. */
