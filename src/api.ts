@@ -56,3 +56,4 @@ export { planShards, type PlanningOptions, type ShardedLayer } from "./distribut
 export type { ShardRule } from "./distributed/planning/rules.js";
 export * from "./distributed/tensor-parallel/index.js";
 export * from "./graph/index.js";
+export { resolveModel, resolveModelSync, type ResolvedModel, type ResolveOptions } from "./models/hub/index.js";
