@@ -4,6 +4,7 @@ import { nearestName } from "../support/options.js";
 import { classHelp, recipeHelp } from "./help.js";
 import { printReport, type Report } from "./output.js";
 import { inWordsOf } from "./recipe/build.js";
+import { fetchHubModels } from "./recipe/hub-models.js";
 import type { RecipeSource } from "./recipe/merge.js";
 import { type Recipe, recipeAsData, recipeAsYaml, resolveRecipe } from "./recipe/recipe.js";
 import { recipeSchema } from "./recipe/sections.js";
@@ -60,6 +61,7 @@ export function addRecipeCommand<Flags = object>(
     if (sources.length === 0) throw new UsageError(`Give a recipe, as in "trencadis ${name} recipe.yaml". See --help.`);
     const recipe = await resolveRecipe(sources);
     if (flags.print_config) return { fields: recipeAsData(recipe), text: recipeAsYaml(recipe) };
+    await fetchHubModels(recipe);
     return action(recipe, flags, sources).catch((error: unknown) => {
       throw error instanceof UsageError ? new UsageError(inWordsOf(recipe, error.message), { cause: error }) : error;
     });

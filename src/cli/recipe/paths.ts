@@ -20,5 +20,5 @@ function inPackage(path: string, origin: Origin, key: string): string {
 export function resolvePath(path: string, origin: Origin, key: string): string {
   if (path.trim() === "") throw mistake({ origin }, key, "the path is empty.");
   if (path.startsWith("npm:")) return inPackage(path, origin, key);
-  return /^~(\/|$)/.test(path) ? join(homedir(), path.slice(1)) : resolve(origin.folder, path);
+  return /^~([/\\]|$)/.test(path) ? join(homedir(), path.slice(1)) : resolve(origin.folder, path);
 }

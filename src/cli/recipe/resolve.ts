@@ -1,5 +1,7 @@
 /** Walks settings and schemas together: checks every key, finds classes, and makes paths absolute. */
+import { existsSync } from "node:fs";
 import type { z } from "zod";
+import { isHubName } from "../../models/hub/index.js";
 import { warnOnce } from "../../support/errors.js";
 import {
   BUILT_IN_CLASSES,
@@ -14,9 +16,9 @@ import { check, unknownKey } from "./issues.js";
 import { expandClass, namesClass } from "./merge.js";
 import { resolvePath } from "./paths.js";
 import { accepts, choicesOf, defaultOf, descriptionOf, elementOf, fieldsOf, isOpen, isPath } from "./schema.js";
-import { objectsOf, takesFunction, takesInstance } from "./schema.js";
+import { hubFilesOf, objectsOf, takesFunction, takesInstance } from "./schema.js";
 import { camelCase, commandLine, findKey, joinKeys, mappingAt, mistake, snakeCase } from "./setting.js";
-import type { Mapping, Setting } from "./setting.js";
+import type { Mapping, Origin, Setting } from "./setting.js";
 
 /** Named options in camelCase, as a constructor takes them. Free-form mappings stay plain objects. */
 export class Options {
@@ -69,6 +71,12 @@ function otherReadings(text: string): unknown[] {
   return [...number, text];
 }
 
+/** A name on the hub stays as it is, unless a folder of that name exists. */
+function locate(text: string, schema: z.ZodType, origin: Origin, key: string): string {
+  const path = resolvePath(text, origin, key);
+  return hubFilesOf(schema) && isHubName(text) && !existsSync(path) ? text : path;
+}
+
 function resolveScalar(setting: Setting, key: string, schema?: z.ZodType): unknown {
   if (!schema) return setting.value;
   // Lightning's 1.0 is "all batches", and only the text can tell it from a count of 1.
@@ -77,7 +85,7 @@ function resolveScalar(setting: Setting, key: string, schema?: z.ZodType): unkno
   const readings = [setting.value, ...(setting.text === undefined ? [] : otherReadings(setting.text))];
   const value = readings.find((reading) => accepts(schema, reading)) ?? setting.value;
   const namesFile = typeof value === "string" && isPath(schema) && !choicesOf(schema).includes(value);
-  return namesFile ? resolvePath(value, setting.origin, key) : value;
+  return namesFile ? locate(value, schema, setting.origin, key) : value;
 }
 
 function addDefaults(values: Record<string, unknown>, schema: z.ZodObject, setting: Setting, key: string): void {
@@ -88,7 +96,7 @@ function addDefaults(values: Record<string, unknown>, schema: z.ZodObject, setti
       throw mistake(setting, joinKeys(key, snakeCase(name)), problem);
     }
     const value = defaultOf(field);
-    if (typeof value === "string" && isPath(field)) values[name] = resolvePath(value, commandLine(), name);
+    if (typeof value === "string" && isPath(field)) values[name] = locate(value, field, commandLine(), name);
   }
 }
 

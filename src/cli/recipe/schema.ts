@@ -1,5 +1,6 @@
 /** Questions about zod schemas. They go by `def.type`, because a user's class may bring its own copy of zod. */
 import type { z } from "zod";
+import type { ResolveOptions } from "../../models/hub/index.js";
 
 type Def = { type: string; innerType?: z.ZodType; in?: z.ZodType; out?: z.ZodType; getter?: () => z.ZodType };
 
@@ -39,6 +40,12 @@ export const takesInstance = (schema: z.ZodType): boolean => ofType(schema, "cus
 
 export const isPath = (schema: z.ZodType): boolean => layersOf(schema).some((layer) => layer.meta()?.path === true);
 
+/** For an option that also takes a name on the hub: which of that model's files it needs. */
+export const hubFilesOf = (schema: z.ZodType) =>
+  layersOf(schema)
+    .find((layer) => layer.meta()?.hub)
+    ?.meta()?.hub as ResolveOptions["files"];
+
 export const descriptionOf = (schema: z.ZodType): string | undefined =>
   layersOf(schema).find((layer) => layer.description)?.description;
 
@@ -76,6 +83,7 @@ const KINDS: Record<string, string> = {
 export function expectationOf(schema: z.ZodType): string {
   const kindOf = (one: z.ZodType) => {
     if (isFunction(one)) return "a function, as ./file.ts#name";
+    if (defOf(one).type === "string" && hubFilesOf(schema)) return "a hub name or a folder";
     return defOf(one).type === "string" && isPath(schema) ? "a path" : (KINDS[defOf(one).type] ?? []);
   };
   const kinds = alternativesOf(schema).flatMap(kindOf);
