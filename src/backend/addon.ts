@@ -85,6 +85,16 @@ export interface Addon {
     rowScales: Handle,
     columnScales: Handle,
   ): void;
+  /** Quantizes each row of a and each column of b to int8 as it packs them. */
+  int8MatMul(
+    a: Handle,
+    b: Handle,
+    y: Handle,
+    mnk: number[],
+    transposeA: boolean,
+    transposeB: boolean,
+    bias: Handle,
+  ): void;
   convolve(
     window: Window,
     x: Handle,

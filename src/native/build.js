@@ -18,6 +18,7 @@ const FLAGS = words(
 );
 const AVX2 = words("-DLANES=8 -mavx2 -mfma -mf16c");
 const AVX512 = words("-DLANES=16 -mfma -mf16c -mavx512f -mavx512bw -mavx512dq -mavx512vl");
+const VNNI = words("-DINTEGERS=4 -DUNSIGNED_LEFT");
 
 const table = (name, file, flags, isOptional = false) => ({
   source: `isa/${file}.cc`,
@@ -29,6 +30,7 @@ const table = (name, file, flags, isOptional = false) => ({
 const PORTABLE_TABLES = [
   table("kPortableOps", "vector_ops", ["-DLANES=4"]),
   table("kPortableFloat32", "multiply_vectors", ["-DLANES=4"]),
+  table("kPortableInt8", "multiply_vectors", ["-DLANES=4", "-DINTEGERS=2"]),
 ];
 
 // An old compiler may not know the newest instructions. Those paths are then left out, and `doctor` says so.
@@ -40,6 +42,15 @@ const X86_TABLES = [
   table("kAvx512Bfloat16", "multiply_vectors", [...AVX512, "-mavx512bf16", "-DPAIRS"], true),
   table("kAvx512PairDots", "dot_pairs", [...AVX512, "-mavx512bf16", "-mavx512vbmi"], true),
   table("kAmxBfloat16", "multiply_tiles", ["-mamx-tile", "-mamx-bf16"], true),
+  table("kAvx512Int8", "multiply_vectors", [...AVX512, "-DINTEGERS=2"]),
+  table("kAvx2Int8", "multiply_vectors", [...AVX2, "-DINTEGERS=2"]),
+  table("kAvx512VnniInt8", "multiply_vectors", [...AVX512, ...VNNI, "-mavx512vnni"], true),
+  table("kAvxVnniInt8", "multiply_vectors", [...AVX2, ...VNNI, "-mavxvnni"], true),
+  table("kAmxInt8", "multiply_tiles", ["-mamx-tile", "-mamx-int8", "-DINTEGERS=4"], true),
+];
+
+const ARM_TABLES = [
+  table("kNeonDotInt8", "multiply_vectors", ["-DLANES=4", "-DINTEGERS=4", "-mcpu=generic+dotprod"], true),
 ];
 
 // The same code without the instructions, so that a checkout can test every path on any CPU.
@@ -50,6 +61,12 @@ const MODEL_TABLES = [
   table("kAvx512PairDotsModel", "dot_pairs", ["-DLANES=16", "-O1"]),
   table("kAvx2Float32Model", "multiply_vectors", ["-DLANES=8", "-O1"]),
   table("kAmxBfloat16Model", "multiply_tiles", []),
+  table("kAmxInt8Model", "multiply_tiles", ["-DINTEGERS=4"]),
+  table("kAvx512VnniInt8Model", "multiply_vectors", ["-DLANES=16", "-Og", ...VNNI]),
+  table("kAvx512Int8Model", "multiply_vectors", ["-DLANES=16", "-Og", "-DINTEGERS=2"]),
+  table("kAvxVnniInt8Model", "multiply_vectors", ["-DLANES=8", "-Og", ...VNNI]),
+  table("kAvx2Int8Model", "multiply_vectors", ["-DLANES=8", "-Og", "-DINTEGERS=2"]),
+  table("kNeonDotInt8Model", "multiply_vectors", ["-DLANES=4", "-Og", "-DINTEGERS=4"]),
 ];
 
 export function sourceFiles() {
@@ -60,7 +77,8 @@ export function sourceFiles() {
 
 function settingsOf({ arch = process.arch, flags = words(process.env.TRENCADIS_CXXFLAGS) } = {}) {
   const isCheckout = existsSync(join(PACKAGE, "test"));
-  const tables = [...(isCheckout ? MODEL_TABLES : []), ...(arch === "x64" ? X86_TABLES : []), ...PORTABLE_TABLES];
+  const ownTables = { x64: X86_TABLES, arm64: ARM_TABLES }[arch] ?? [];
+  const tables = [...(isCheckout ? MODEL_TABLES : []), ...ownTables, ...PORTABLE_TABLES];
   return { tables, flags: [...FLAGS, ...flags], platform: `${process.platform}-${arch}` };
 }
 

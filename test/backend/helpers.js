@@ -8,7 +8,10 @@ export const { addon } = loadNativeEngine();
 export const THREADS = 2;
 addon.setThreads(THREADS);
 
-const usable = addon.paths().flatMap(([name, obstacle]) => (obstacle ? [] : [name]));
+export const ALL_PATHS = addon.paths().flatMap(([name, obstacle]) => (obstacle ? [] : [name]));
+
+/** These differ from the path after them only in their int8 product, which is tested on all. */
+const usable = ALL_PATHS.filter((name) => !/vnni|neon-dot/.test(name));
 
 /** Every path that this CPU has, and the software model of each one that it lacks. */
 export const PATHS = usable.filter((name) => !usable.includes(name.replace(/-model$/, "")) || !name.endsWith("-model"));

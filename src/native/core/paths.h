@@ -15,6 +15,7 @@ struct Path {
   const Multiplier* float32;
   // Null without bfloat16 instructions: narrow operands then widen while they are packed.
   const Multiplier* bfloat16;
+  const Multiplier* int8;
   const PairDots* pairDots = nullptr;
 };
 

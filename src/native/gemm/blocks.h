@@ -15,6 +15,15 @@ struct Blocks {
   Span operator[](size_t index) const { return {index * size, std::min(size, total - index * size)}; }
 };
 
+// The size of one core's second-level cache.
+size_t SecondLevelWords();
+
+// Rows that make one task.
+Blocks RowBands(const GemmProblem& problem, const Multiplier& multiplier);
+
+// Blocks of whole panels that stay in the cache while `bands` pass over them. Their count aims at a `multiple`.
+Blocks ColumnBlocks(const GemmProblem& problem, size_t panel, size_t words, size_t bands, size_t multiple);
+
 inline bool IsWorthThreads(const GemmProblem& problem) {
   constexpr size_t kLeastMultiplyAdds = size_t{1} << 18;
   return AvailableThreads() > 1 && problem.m * problem.n >= kLeastMultiplyAdds / problem.k;

@@ -44,9 +44,6 @@ bool IsWholeWords(const Multiplier& multiplier, const Matrix& matrix, size_t dep
          matrix.start % perWord == 0;
 }
 
-// An odd number of cache lines, so that the rows of a block do not compete for one cache set.
-size_t SkewedStride(size_t words) { return (CeilDiv(words, kGroup) | 1) * kGroup; }
-
 }  // namespace
 
 bool NeedsRounding(const Matrix& matrix) {

@@ -30,6 +30,8 @@ bool FitsBfloat16(const Matrix& matrix);
 const Multiplier& ChooseMultiplier(const Matrix& a, const Matrix& b);
 
 inline size_t ValuesPerWord(const Multiplier& multiplier) { return multiplier.type == Type::kBfloat16 ? 2 : 1; }
+// An odd number of cache lines, so that the rows of a block do not compete for one cache set.
+inline size_t SkewedStride(size_t words) { return (CeilDiv(words, 16) | 1) * 16; }
 size_t WordsFor(const Multiplier& multiplier, size_t depth);
 size_t LeftCapacity(const Multiplier& multiplier, size_t rows, size_t depth);
 size_t RightCapacity(const Multiplier& multiplier, size_t columns, size_t depth);

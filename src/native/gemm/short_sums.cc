@@ -2,34 +2,14 @@
 // No sums wait in memory and nothing packed moves between cores, and the tasks are small enough to end together.
 #include "gemm/short_sums.h"
 
-#include <unistd.h>
-
 #include "gemm/blocks.h"
 
 namespace trencadis {
 namespace {
 
-constexpr size_t kLongestSum = 1024, kBandRows = 48;
+constexpr size_t kLongestSum = 1024;
 // Columns that pay for converting the rows once more.
 constexpr size_t kLeastRepacked = 128;
-
-size_t SecondLevelWords() {
-  static const size_t words = [] {
-    long bytes = 0;
-#ifdef _SC_LEVEL2_CACHE_SIZE
-    bytes = sysconf(_SC_LEVEL2_CACHE_SIZE);
-#endif
-    return std::clamp<long>(bytes, 512 << 10, 2 << 20) / sizeof(Word);
-  }();
-  return words;
-}
-
-Blocks ColumnBlocks(const GemmProblem& problem, size_t panel, size_t words, size_t bands, size_t multiple) {
-  const size_t panels = CeilDiv(problem.n, panel);
-  const size_t fitting = bands == 1 ? 1 : std::max<size_t>(SecondLevelWords() * 2 / 5 / (words * panel), 1);
-  const size_t count = RoundUp(CeilDiv(panels, fitting), multiple);
-  return Blocks(problem.n, CeilDiv(panels, count) * panel, panel);
-}
 
 }  // namespace
 
@@ -38,12 +18,12 @@ bool MultiplyShortSums(const GemmProblem& problem) {
   const size_t words = WordsFor(multiplier, problem.k), strip = multiplier.stripRows;
   if (words > kLongestSum) return false;
   const size_t threads = IsWorthThreads(problem) ? AvailableThreads() : 1;
-  const Blocks bands(problem.m, RoundUp(kBandRows, strip), strip);
+  const Blocks bands = RowBands(problem, multiplier);
   const bool isPacked = !IsLeftInPlace(multiplier, problem.a, problem.k);
-  // Threads that part the columns all read the left operand, and those that part the rows all pack the right one.
+  // Threads that split the columns all read the left operand, and those that split the rows all pack the right one.
   const size_t leftCost = problem.m * SizeOf(problem.a.view.type) / (isPacked ? 1 : 8);
-  const bool partsColumns = leftCost < problem.n * SizeOf(problem.b.view.type);
-  const Blocks columns = ColumnBlocks(problem, multiplier.panelWidth, words, bands.count, partsColumns ? threads : 1);
+  const bool splitsColumns = leftCost < problem.n * SizeOf(problem.b.view.type);
+  const Blocks columns = ColumnBlocks(problem, multiplier.panelWidth, words, bands.count, splitsColumns ? threads : 1);
   const bool isReused = isPacked && columns.count > 1;
   const bool keepsBands = isReused && problem.m * words <= SecondLevelWords() * 5 / 8;
   const bool isCheapToPack = problem.a.along == Along::kSum && !problem.a.patches && columns.size >= kLeastRepacked;

@@ -42,6 +42,10 @@ void Multiply(const BlockProduct& product) {
 
 }  // namespace
 
+#if defined(INTEGERS)
+extern const Multiplier TABLE = {Type::kInt8, kSide, kSide, kSide, kSide, kTileSide, Multiply, {INTEGERS, false}};
+#else
 extern const Multiplier TABLE = {Type::kBfloat16, kSide, kSide, kSide, kSide, kTileSide, Multiply};
+#endif
 
 }  // namespace trencadis

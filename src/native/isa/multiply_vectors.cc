@@ -1,5 +1,9 @@
-// The GEMM micro-kernel on vector registers: float32, or with PAIRS, the bfloat16 dot-product instruction.
+// The GEMM micro-kernel on vector registers: float32, bfloat16 with PAIRS, or int8 with INTEGERS values in a word.
 #include "isa/pairs.h"
+
+#if defined(INTEGERS)
+#include "isa/integer_dots.h"
+#endif
 
 namespace trencadis {
 namespace {
@@ -13,11 +17,17 @@ constexpr size_t kVectors = 2;
 #endif
 constexpr size_t kPanelWidth = kVectors * kLanes;
 
-#if !defined(PAIRS)
+#if defined(INTEGERS)
+constexpr Type kType = Type::kInt8;
+constexpr IntegerWords kIntegers = {INTEGERS, kIsLeftOffset};
+INLINE Floats AddProducts(Floats sums, Floats a, Floats b) { return AddIntegerProducts(sums, a, b); }
+#elif !defined(PAIRS)
 constexpr Type kType = Type::kFloat32;
+constexpr IntegerWords kIntegers = {};
 INLINE Floats AddProducts(Floats sums, Floats a, Floats b) { return sums + a * b; }
 #else
 constexpr Type kType = Type::kBfloat16;
+constexpr IntegerWords kIntegers = {};
 INLINE Floats AddProducts(Floats sums, Floats a, Floats b) { return AddPairProducts(sums, a, b); }
 #endif
 
@@ -78,6 +88,6 @@ void Multiply(const BlockProduct& product) {
 
 }  // namespace
 
-extern const Multiplier TABLE = {kType, kRows, kPanelWidth, 1, kLanes, 1, Multiply};
+extern const Multiplier TABLE = {kType, kRows, kPanelWidth, 1, kLanes, 1, Multiply, kIntegers};
 
 }  // namespace trencadis

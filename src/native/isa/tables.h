@@ -72,6 +72,20 @@ struct SumBlock {
   size_t resultStride;
 };
 
+// How a multiplier wants int8 values: four in a word, or two of 16 bits. Offset ones have 128 added, to be unsigned.
+struct IntegerWords {
+  size_t perWord = 0;
+  bool isOffset = false;
+};
+
+// Integer sums do not depend on their order, so the order is the one that packs fastest: in each group of this many
+// words, word w holds the values w, w + kIntegerGroup, and so on.
+constexpr size_t kIntegerGroup = 16;
+
+// As in torchao. The floor keeps the inverse finite for a slice of zeros.
+static inline float Int8Scale(float amax) { return amax / 127; }
+static inline float InverseOfInt8Scale(float scale) { return 1 / (scale < 1e-12f ? 1e-12f : scale); }
+
 // Loops over contiguous runs. An output may be the same run as an input.
 struct VectorOps {
   void (*widen)(const void* x, Type type, float* y, size_t n);
@@ -87,6 +101,17 @@ struct VectorOps {
   // As spreadPairs, from two rows of float32.
   void (*spreadRoundedPairs)(const void* even, const void* odd, size_t n, Word* y, size_t width, size_t stride);
   void (*transpose)(const Word* x, size_t xStride, size_t rows, size_t columns, Word* y, size_t yStride);
+
+  // These three read lines of float32 or bfloat16. The first writes whole groups of words and returns the line's scale.
+  float (*quantizeAlongLine)(const void* line, Type type, size_t n, IntegerWords format, Word* y);
+  void (*raiseToMagnitudes)(const void* line, Type type, size_t n, float* amax);
+  // One word for each position, from `format.perWord` lines, laid out as by spreadFloats.
+  void (*quantizeAcrossLines)(const void* const* lines, Type type, const float* inverses, size_t n, IntegerWords format,
+                              Word* y, size_t width, size_t stride);
+  // In place, float(sum - offset) * scale, with an offset and a scale for each column. Sums and offsets hold int32
+  // bits.
+  void (*scaleIntegerSums)(float* sums, size_t stride, size_t rows, size_t n, const float* offsets,
+                           const float* scales);
 
   void (*unary)(Unary op, const float* x, float* y, size_t n, float first, float second);
   void (*binary)(Binary op, const float* a, const float* b, float* y, size_t n);
@@ -160,12 +185,14 @@ struct BlockProduct {
 };
 
 struct Multiplier {
-  // kFloat32 or kBfloat16.
+  // kFloat32, kBfloat16, or kInt8, whose sums are the bits of an int32.
   Type type;
   size_t stripRows, panelWidth;
   // A rowAlign above 1 marks a tile unit. It takes only blocks as they are packed, in one segment.
   size_t rowAlign, columnAlign, wordAlign;
   void (*multiply)(const BlockProduct& product);
+  // Of the left operand. The right one is never offset.
+  IntegerWords integers = {};
 };
 
 }  // namespace trencadis

@@ -1,4 +1,5 @@
-// AMX's eight tile registers of 16 rows by 16 words, and their plain C++ model.
+// AMX's eight tile registers of 16 rows by 16 words, and their plain C++ model. A word holds two bfloat16 values, or
+// with INTEGERS, four int8 ones.
 #pragma once
 
 #include "core/types.h"
@@ -8,7 +9,7 @@ namespace {
 
 constexpr size_t kTileSide = 16;
 
-#if defined(__AMX_BF16__)
+#if defined(__AMX_BF16__) || defined(__AMX_INT8__)
 
 // Written as assembly because GCC's intrinsics do not tell the optimizer that they read and write memory.
 struct Tiles {
@@ -42,7 +43,11 @@ struct Tiles {
 
   template <int kSums, int kLeft, int kRight>
   void AddProducts() {
+#if defined(INTEGERS)
+    __asm__ volatile("tdpbssd %%tmm%c2, %%tmm%c1, %%tmm%c0" ::"i"(kSums), "i"(kLeft), "i"(kRight));
+#else
     __asm__ volatile("tdpbf16ps %%tmm%c2, %%tmm%c1, %%tmm%c0" ::"i"(kSums), "i"(kLeft), "i"(kRight));
+#endif
   }
 };
 
@@ -51,11 +56,28 @@ struct Tiles {
 struct Tiles {
   Word words[8][kTileSide][kTileSide];
 
+#if defined(INTEGERS)
+  using Sum = int32_t;
+
+  static Sum Dot(Word a, Word b) {
+    Sum sum = 0;
+    for (int shift = 0; shift < 32; shift += 8)
+      sum += static_cast<int8_t>(a >> shift) * static_cast<int8_t>(b >> shift);
+    return sum;
+  }
+#else
+  using Sum = float;
+
   static float AsFloat(Word bits) {
     float value;
     __builtin_memcpy(&value, &bits, sizeof value);
     return value;
   }
+
+  static Sum Dot(Word a, Word b) {
+    return AsFloat(a << 16) * AsFloat(b << 16) + AsFloat(a & 0xffff0000) * AsFloat(b & 0xffff0000);
+  }
+#endif
 
   template <int kTile>
   void Zero() {
@@ -77,13 +99,10 @@ struct Tiles {
   template <int kSums, int kLeft, int kRight>
   void AddProducts() {
     for (size_t r = 0; r < kTileSide; r++) {
-      float sums[kTileSide];
+      Sum sums[kTileSide];
       __builtin_memcpy(sums, words[kSums][r], sizeof sums);
       for (size_t w = 0; w < kTileSide; w++) {
-        for (size_t c = 0; c < kTileSide; c++) {
-          const Word a = words[kLeft][r][w], b = words[kRight][w][c];
-          sums[c] += AsFloat(a << 16) * AsFloat(b << 16) + AsFloat(a & 0xffff0000) * AsFloat(b & 0xffff0000);
-        }
+        for (size_t c = 0; c < kTileSide; c++) sums[c] += Dot(words[kLeft][r][w], words[kRight][w][c]);
       }
       __builtin_memcpy(words[kSums][r], sums, sizeof sums);
     }

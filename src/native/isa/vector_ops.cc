@@ -2,6 +2,7 @@
 #include "isa/elementwise.h"
 #include "isa/epilogue.h"
 #include "isa/formats.h"
+#include "isa/integers.h"
 #include "isa/layers.h"
 #include "isa/shuffles.h"
 
@@ -19,6 +20,10 @@ constexpr VectorOps MakeTable() {
   ops.spreadPairs = SpreadPairs;
   ops.spreadRoundedPairs = SpreadRoundedPairs;
   ops.transpose = Transpose;
+  ops.quantizeAlongLine = QuantizeAlongLine;
+  ops.raiseToMagnitudes = RaiseToMagnitudes;
+  ops.quantizeAcrossLines = QuantizeAcrossLines;
+  ops.scaleIntegerSums = ScaleIntegerSums;
   ops.unary = ApplyUnary;
   ops.binary = ApplyBinary;
   ops.binaryBfloat16 = ApplyBinaryBfloat16;

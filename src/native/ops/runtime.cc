@@ -1,32 +1,33 @@
 // Choosing the CPU path and the thread count.
 #include "core/call.h"
 #include "core/threads.h"
-#include "gemm/gemm.h"
+#include "gemm/int8_gemm.h"
 
 namespace trencadis {
 namespace {
 
+View ViewOf(std::vector<float>& values) {
+  return {reinterpret_cast<char*>(values.data()), Type::kFloat32, values.size()};
+}
+
 // Small whole numbers multiply exactly in every precision, so a working path has to give exactly these sums.
-bool ReproducesProduct(Type precision, Along leftAlong, Along rightAlong) {
+bool ReproducesProduct(Type precision, Along along) {
   constexpr size_t kM = 39, kN = 83, kK = 75;
   std::vector<float> a(kM * kK), b(kN * kK), result(kM * kN);
-  for (size_t i = 0; i < a.size(); i++) a[i] = static_cast<float>(i * 7 % 11) - 5;
-  for (size_t i = 0; i < b.size(); i++) b[i] = static_cast<float>(i * 5 % 13) - 6;
-  const auto view = [](std::vector<float>& values) {
-    return View{reinterpret_cast<char*>(values.data()), Type::kFloat32, values.size()};
+  const bool isAlongSum = along == Along::kSum, isInt8 = precision == Type::kInt8;
+  const auto at = [&](size_t result, size_t results, size_t k) {
+    return isAlongSum ? result * kK + k : k * results + result;
   };
-  const bool aAlongSum = leftAlong == Along::kSum, bAlongSum = rightAlong == Along::kSum;
-  Gemm({kM,
-        kN,
-        kK,
-        {view(a), 0, aAlongSum ? kK : kM, leftAlong, precision},
-        {view(b), 0, bAlongSum ? kK : kN, rightAlong, precision},
-        view(result)});
+  const auto matrix = [&](std::vector<float>& values, size_t results, size_t period) {
+    // Each slice has whole words of the largest int8, so its scale is 1 and an instruction that saturates would show.
+    for (size_t i = 0; i < values.size(); i++)
+      values[at(i / kK, results, i % kK)] = i % kK % 16 == 0 ? 127 : static_cast<float>(i * 7 % period) - 6;
+    return Matrix{ViewOf(values), 0, isAlongSum ? kK : results, along, isInt8 ? Type::kFloat32 : precision};
+  };
+  (isInt8 ? Int8Gemm : Gemm)({kM, kN, kK, matrix(a, kM, 11), matrix(b, kN, 13), ViewOf(result)});
   for (size_t i = 0; i < result.size(); i++) {
-    const size_t row = i / kN, column = i % kN;
     float sum = 0;
-    for (size_t k = 0; k < kK; k++)
-      sum += a[aAlongSum ? row * kK + k : k * kM + row] * b[bAlongSum ? column * kK + k : k * kN + column];
+    for (size_t k = 0; k < kK; k++) sum += a[at(i / kN, kM, k)] * b[at(i % kN, kN, k)];
     if (result[i] != sum) return false;
   }
   return true;
@@ -38,8 +39,8 @@ void SelectPath(Call& call) {
   Require(path != Paths().end() && path->obstacle[0] == '\0', "that path is not available");
   activePath = &*path;
   bool works = true;
-  for (Type precision : {Type::kFloat32, Type::kBfloat16}) {
-    for (Along along : {Along::kSum, Along::kResult}) works = works && ReproducesProduct(precision, along, along);
+  for (Type precision : {Type::kFloat32, Type::kBfloat16, Type::kInt8}) {
+    for (Along along : {Along::kSum, Along::kResult}) works = works && ReproducesProduct(precision, along);
   }
   if (works) call.instance.path = &*path;
   napi_get_boolean(call.env, works, &call.result);
