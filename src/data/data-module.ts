@@ -1,4 +1,5 @@
 import type * as tf from "@tensorflow/tfjs";
+import type { Description, State } from "../support/state.js";
 import type { DataLoader } from "./data-loader.js";
 import type { Tokenizer } from "./tokenizer.js";
 
@@ -18,6 +19,15 @@ export class DataModule {
   /** Runs before each stage, ahead of any loader method. */
   setup(stage: DataStage, context?: DataContext): void | Promise<void>;
   setup(): void {}
+
+  /** The settings on which results depend. A checkpoint stores them, and loading it refuses a difference by name. */
+  savedSettings?(): Description;
+  /** The settings that only shape training, such as the split. A fit that resumes with others says so. */
+  trainingSettings?(): Description;
+  /** What was learned from the training data, such as class names. Every checkpoint holds it. */
+  fittedState?(): Description | undefined;
+  /** Gets the fitted state back, before `setup`. */
+  loadFittedState?(state: State): void;
 
   trainDataloader(): Batches | undefined {
     return undefined;

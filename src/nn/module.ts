@@ -1,8 +1,10 @@
 import * as tf from "@tensorflow/tfjs";
 import { UsageError } from "../support/errors.js";
 import { suggest } from "../support/options.js";
+import type { Description, State } from "../support/state.js";
 import { contentsOf, type Contents } from "./contents.js";
 import { loadState, type LoadResult } from "./load-state.js";
+import { markEvalAsChosen, setMode } from "./modes.js";
 import { isWithin, selectPaths, type Patterns } from "./names.js";
 import { recomputeActivations } from "./recompute.js";
 import {
@@ -27,6 +29,15 @@ export class Module {
    * method, the head is the last linear layer that runs.
    */
   outputHeads?(): string[];
+
+  /** The settings on which results depend. A checkpoint stores them, and loading it refuses a difference by name. */
+  savedSettings?(): Description;
+  /** The settings that only shape training, such as dropout. A fit that resumes with others says so. */
+  trainingSettings?(): Description;
+  /** What was learned from the training data, such as class names. Every checkpoint holds it. */
+  fittedState?(): Description | undefined;
+  /** Gets the fitted state back, before `setup`. */
+  loadFittedState?(state: State): void;
 
   #contents(): Contents {
     return contentsOf(this, (value) => value instanceof Module);
@@ -73,12 +84,12 @@ export class Module {
   }
 
   train(mode = true): this {
-    for (const module of this.#contents().modules.values()) module.training = mode;
+    setMode(this.#contents().modules.values(), mode);
     return this;
   }
 
   eval(): this {
-    return this.train(false);
+    return markEvalAsChosen(this.train(false));
   }
 
   /** Stops training all parameters, or those whose names match. */

@@ -3,6 +3,6 @@ export { clipByValue, clipScale, gradientNorm } from "./clip.js";
 export type { ParameterList, ParameterSource, ParamGroup } from "./groups.js";
 export { Optimizer, type Gradients, type Update } from "./optimizer.js";
 export { Scheduler, type Interval } from "./scheduler.js";
-export { ExponentialLR, ReduceLROnPlateau, StepLR, WarmupCosineLR } from "./schedules.js";
+export { ExponentialLR, ReduceLROnPlateau, StepLR, WarmupCosineLR, WarmupLinearLR } from "./schedules.js";
 export { SGD, type SGDSettings } from "./sgd.js";
 export { fromTfjs } from "./stock.js";

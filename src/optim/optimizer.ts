@@ -2,7 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import { listNames } from "../nn/names.js";
 import { copyOf, describeMismatch } from "../nn/variables.js";
 import { UsageError } from "../support/errors.js";
-import type { State, Stateful } from "../support/state.js";
+import type { Description, State, Stateful } from "../support/state.js";
 import type { Grouping, ParamGroup } from "./groups.js";
 import { checkStateHeader, stateHeader } from "./saved-state.js";
 
@@ -103,6 +103,17 @@ export abstract class Optimizer<Settings extends { lr: number } = { lr: number }
       this.step(new Map(trainable.map((parameter) => [parameter, grads[parameter.name]])));
       return value;
     });
+  }
+
+  /** @internal Each group's settings, for a resumed fit to compare. */
+  trainingSettings(): Description {
+    const groups = this.paramGroups.map((group) => ({
+      ...group,
+      lr: group.initialLr,
+      initialLr: null,
+      parameters: null,
+    }));
+    return groups.length === 1 ? groups[0] : { groups };
   }
 
   stateDict(): State {

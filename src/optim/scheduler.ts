@@ -1,5 +1,5 @@
 import { UsageError } from "../support/errors.js";
-import type { State, Stateful } from "../support/state.js";
+import type { Description, State, Stateful } from "../support/state.js";
 import { Optimizer } from "./optimizer.js";
 import { checkStateHeader, stateHeader } from "./saved-state.js";
 
@@ -16,6 +16,8 @@ export abstract class Scheduler implements Stateful {
   readonly monitor?: string;
   /** How many times `step` has been called. */
   protected steps = 0;
+  /** What a call of `step` adds to `steps`. Only a resume with other batching changes it. */
+  #pace = 1;
 
   protected constructor(
     readonly optimizer: Optimizer,
@@ -43,7 +45,7 @@ export abstract class Scheduler implements Stateful {
   /** Call after the optimizer's step. `metric` is the value of `monitor`. */
   step(metric?: number): void;
   step(): void {
-    this.steps++;
+    this.steps += this.#pace;
     this.apply();
   }
 
@@ -51,13 +53,29 @@ export abstract class Scheduler implements Stateful {
   setTotalSteps(total: number): void;
   setTotalSteps(): void {}
 
+  /** The options that a resumed fit compares with its checkpoint's. */
+  trainingSettings?(): Description;
+
+  /** Whether the schedule's length is that of the run. */
+  protected get spansRun(): boolean {
+    return false;
+  }
+
+  /** @internal The run has `total` steps, `done` of them made. From here on, a step stands for `ratio` earlier ones. */
+  spanRun(total: number, done: number, ratio: number): void {
+    if (!this.spansRun) return this.setTotalSteps(total);
+    this.#pace *= ratio;
+    this.setTotalSteps(this.steps + (total - done) * this.#pace);
+  }
+
   stateDict(): State {
-    return { ...stateHeader(this.constructor.name), steps: this.steps };
+    return { ...stateHeader(this.constructor.name), steps: this.steps, pace: this.#pace };
   }
 
   loadStateDict(state: State): void {
     checkStateHeader(this.constructor.name, state);
     this.steps = state.steps as number;
+    this.#pace = (state.pace as number | undefined) ?? 1;
     this.apply();
   }
 }

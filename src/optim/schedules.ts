@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
-import type { State } from "../support/state.js";
+import type { Description, State } from "../support/state.js";
 import type { Optimizer } from "./optimizer.js";
 import { Scheduler, type Interval } from "./scheduler.js";
 
@@ -17,37 +17,54 @@ abstract class Configured<Settings extends { interval: Interval }> extends Sched
   ) {
     super(optimizer, settings.interval);
   }
+
+  override trainingSettings(): Description {
+    return this.settings;
+  }
 }
 
-/** A linear rise to the full rate, then half a cosine down to `minLr`. */
-export class WarmupCosineLR extends Configured<z.output<typeof WarmupCosineLR.options>> {
-  static readonly options = z.strictObject({
-    warmupSteps: z.int().nonnegative().default(0).describe("Intervals over which the rate rises to its full value."),
-    totalSteps: z
-      .int()
-      .positive()
-      .optional()
-      .describe("Intervals in all, warm-up included. By default, the whole run."),
-    minLr,
-    interval: interval("step"),
-  });
+const warmupOptions = z.strictObject({
+  warmupSteps: z.int().nonnegative().default(0).describe("Intervals over which the rate rises to its full value."),
+  warmupRatio: z
+    .number()
+    .min(0)
+    .max(1)
+    .optional()
+    .describe("In place of warmupSteps: the warm-up's share of the whole."),
+  totalSteps: z.int().positive().optional().describe("Intervals in all, warm-up included. By default, the whole run."),
+  minLr,
+  interval: interval("step"),
+});
 
+/** A linear rise to the full rate, then a decay to `minLr` that ends with the run. */
+abstract class WarmupDecay extends Configured<z.output<typeof warmupOptions>> {
   #total?: number;
 
-  constructor(optimizer: Optimizer, options?: z.input<typeof WarmupCosineLR.options>) {
-    const settings = parseOptions("WarmupCosineLR", WarmupCosineLR.options, options);
+  constructor(optimizer: Optimizer, options?: z.input<typeof warmupOptions>) {
+    const { name } = new.target;
+    const settings = parseOptions(name, warmupOptions, options);
     if (settings.warmupSteps > (settings.totalSteps ?? Infinity)) {
       throw new UsageError(
-        `WarmupCosineLR: warmupSteps is ${settings.warmupSteps}, more than totalSteps (${settings.totalSteps}), which includes it.`,
+        `${name}: warmupSteps is ${settings.warmupSteps}, more than totalSteps (${settings.totalSteps}), which includes it.`,
       );
+    }
+    if (settings.warmupSteps > 0 && settings.warmupRatio !== undefined) {
+      throw new UsageError(`${name} has both warmupSteps and warmupRatio. Remove one of them.`);
     }
     super(optimizer, settings);
     this.#total = settings.totalSteps;
     this.apply();
   }
 
+  /** The share of the rate above `minLr` that is left when `progress`, from 0 to 1, of the decay has passed. */
+  protected abstract remaining(progress: number): number;
+
+  protected override get spansRun(): boolean {
+    return this.settings.totalSteps === undefined;
+  }
+
   override setTotalSteps(total: number): void {
-    if (this.settings.totalSteps !== undefined) return;
+    if (!this.spansRun) return;
     this.#total = Number.isFinite(total) ? total : undefined;
     this.#requireTotal();
     this.apply();
@@ -61,17 +78,36 @@ export class WarmupCosineLR extends Configured<z.output<typeof WarmupCosineLR.op
   #requireTotal(): void {
     if (this.#total !== undefined) return;
     throw new UsageError(
-      "WarmupCosineLR cannot tell how long the run is. Set its totalSteps, or the Trainer's maxSteps.",
+      `${this.constructor.name} cannot tell how long the run is. Set its totalSteps, or the Trainer's maxSteps.`,
     );
   }
 
   protected rate(base: number): number {
-    const { warmupSteps } = this.settings;
+    const { warmupRatio } = this.settings;
+    const warmupSteps = warmupRatio ? Math.ceil(warmupRatio * (this.#total ?? 0)) : this.settings.warmupSteps;
     // Counting from 1 keeps the first step from being wasted at a rate of zero.
-    if (this.steps < warmupSteps) return (base * (this.steps + 1)) / warmupSteps;
+    if (this.steps < warmupSteps) return (base * Math.min(this.steps + 1, warmupSteps)) / warmupSteps;
     const progress = Math.min(1, (this.steps - warmupSteps) / Math.max(1, (this.#total ?? Infinity) - warmupSteps));
     const floor = Math.min(this.settings.minLr, base);
-    return floor + ((base - floor) * (1 + Math.cos(Math.PI * progress))) / 2;
+    return floor + (base - floor) * this.remaining(progress);
+  }
+}
+
+/** A linear rise to the full rate, then half a cosine down to `minLr`. */
+export class WarmupCosineLR extends WarmupDecay {
+  static readonly options = warmupOptions;
+
+  protected remaining(progress: number): number {
+    return (1 + Math.cos(Math.PI * progress)) / 2;
+  }
+}
+
+/** A linear rise to the full rate, then a straight line down to `minLr`: the usual schedule for fine-tuning. */
+export class WarmupLinearLR extends WarmupDecay {
+  static readonly options = warmupOptions;
+
+  protected remaining(progress: number): number {
+    return 1 - progress;
   }
 }
 

@@ -12,3 +12,17 @@ export interface Stateful {
   stateDict(): State;
   loadStateDict(state: State): void;
 }
+
+export function isStateful<T>(value: T): value is T & Stateful {
+  const { stateDict, loadStateDict } = (value ?? {}) as Partial<Stateful>;
+  return typeof stateDict === "function" && typeof loadStateDict === "function";
+}
+
+/** Settings or fitted state: numbers, strings, booleans, arrays and plain objects. Undefined is saved as null. */
+export type Description = object;
+
+/** Something whose settings a checkpoint records. */
+export interface Described {
+  savedSettings?(): Description;
+  trainingSettings?(): Description;
+}

@@ -13,6 +13,7 @@ export {
   type LogOptions,
   type OptimizerConfig,
   type SchedulerConfig,
+  type SetupContext,
   type StepOutput,
   TrainingModule,
 } from "./training-module.js";

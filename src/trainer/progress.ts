@@ -11,6 +11,7 @@ export const progressSchema = z.object({
   readAhead: count.default(0),
   totalBatches: count,
   globalStep: count,
+  extraSteps: z.int().default(0),
   validatedAt: count,
 });
 
@@ -27,6 +28,8 @@ export class Progress implements Stateful {
   readAhead = 0;
   totalBatches = 0;
   globalStep = 0;
+  /** Steps made beyond what the epochs so far would hold now. Only a resume with other batching leaves any. */
+  extraSteps = 0;
   /** `totalBatches` at the latest scheduled validation. */
   validatedAt = 0;
 

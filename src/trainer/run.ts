@@ -1,8 +1,11 @@
 import * as tf from "@tensorflow/tfjs";
 import { checkSplitFits } from "../strategies/tensor-parallel.js";
 import { UsageError } from "../support/errors.js";
+import { isStateful } from "../support/state.js";
 import type { Callback } from "./callback.js";
-import { isStateful } from "./checkpoints/capture.js";
+import { resolveCheckpointPath } from "./checkpoints/checkpoint-path.js";
+import { adoptTrainingData, OpenCheckpoint } from "./checkpoints/checkpoint.js";
+import { trainedWith } from "./checkpoints/fitted.js";
 import { BatchReader, type DataSource } from "./data-source.js";
 import type { EventDetails, EventName, Stage } from "./events.js";
 import { FallbackWatch } from "./fallback-watch.js";
@@ -31,6 +34,9 @@ export class Run {
   seed = drawRunSeed();
   /** Whether this fit has validation data. */
   validates = false;
+  /** What `ckptPath` names. */
+  checkpoint: OpenCheckpoint | undefined;
+  readonly #undo: (() => void)[] = [];
   readonly #notices = new Set<string>();
   readonly #hooks = new Map<EventName, Hook[]>();
   readonly #openLoggers: Logger[] = [];
@@ -81,9 +87,14 @@ export class Run {
     return this.trainer.profiler ? this.trainer.profiler.profile(label, work) : work();
   }
 
-  notify(message: string): void {
+  readonly notify = (message: string): void => {
     if (this.trainer.isGlobalZero && !this.#notices.has(message)) console.error(message);
     this.#notices.add(message);
+  };
+
+  /** `undo` runs when this call ends, however it ends. */
+  atEnd(undo: () => void): void {
+    this.#undo.push(undo);
   }
 
   /** Whether a signal has reached any rank. */
@@ -166,9 +177,7 @@ export class Run {
     module.attachTrainer(trainer);
     accelerator.setup();
     const ranks = await this.#meetRanks();
-    await module.setup?.(stage);
-    await this.request.datamodule?.setup(stage, { tokenizer: module.tokenizer });
-    this.#shareState(this.request.datamodule);
+    await this.#setUpModuleAndData();
     this.notify(`Trencadis: ${precisionPlugin.precision} on ${accelerator.describe()}`);
     if (ranks) this.notify(`Strategy: ${ranks}`);
     checkSplitFits(module, trainer.strategy);
@@ -180,8 +189,39 @@ export class Run {
     await this.emit("setup", { stage });
   }
 
+  async #setUpModuleAndData(): Promise<void> {
+    const { trainer, module, stage } = this;
+    const { datamodule, ckptPath } = this.request;
+    if (ckptPath !== undefined) {
+      this.checkpoint = new OpenCheckpoint(resolveCheckpointPath(trainer, ckptPath), trainer.checkpointIO);
+      this.checkpoint.loadFittedState(module);
+    }
+    const { checkpoint } = this;
+    // A new fit learns from its own data. Everything else must see the data as the weights did.
+    const record = checkpoint ? checkpoint.datamodule : stage === "fit" ? undefined : trainedWith.get(module);
+    const explaining = <T>(work: () => T) => (checkpoint ? checkpoint.explaining(work) : work());
+    const checkData = record && datamodule && explaining(() => adoptTrainingData(record, datamodule, this.notify));
+
+    // A `setup` that takes no context may make the tokenizer or the files that the data module needs.
+    const goesFirst = module.setup !== undefined && module.setup.length < 2;
+    const tooEarly = {
+      get datamodule(): undefined {
+        if (!datamodule) return undefined;
+        throw new UsageError(
+          "To see the data module, declare setup(stage, context) with no default value for context.",
+        );
+      },
+    };
+    if (goesFirst) await module.setup?.(stage, tooEarly);
+    await datamodule?.setup(stage, { tokenizer: module.tokenizer });
+    this.#shareState(datamodule);
+    if (checkData) explaining(checkData);
+    if (!goesFirst) await module.setup?.(stage, { datamodule });
+  }
+
   #tearDown(): void {
     const { trainer } = this;
+    for (const undo of this.#undo.splice(0).reverse()) undo();
     this.interruption.stopListening();
     trainer.metrics.isRunning = false;
     const report = trainer.profiler?.stop({ stage: this.stage, logDir: () => trainer.logDir });

@@ -8,11 +8,11 @@ import type { PrecisionPlugin } from "../precision/index.js";
 import type { Strategy } from "../strategies/index.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
-import type { Stateful } from "../support/state.js";
+import type { Described } from "../support/state.js";
 import { assemble } from "./assemble.js";
 import type { Callback } from "./callback.js";
 import type { CheckpointIO } from "./checkpoints/checkpoint-io.js";
-import { captureCheckpoint } from "./checkpoints/capture.js";
+import { captureCheckpoint } from "./checkpoints/checkpoint.js";
 import type { BatchReader, DataSource } from "./data-source.js";
 import type { Metrics, Stage, TrainerEvents } from "./events.js";
 import { toTrainingModule } from "./layers-module.js";
@@ -68,7 +68,9 @@ export class Trainer extends EventEmitter<TrainerEvents> {
   /** @internal */ readonly metrics: MetricTracker;
   /** @internal */ progress = new Progress();
   /** @internal */ optimization: Optimization | undefined;
-  /** @internal */ trainingData: { reader?: BatchReader; stateful: [string, Stateful][] } = { stateful: [] };
+  /** @internal */ trainingData: { reader?: BatchReader; sources: Record<string, Described | undefined> } = {
+    sources: {},
+  };
   #run: Run | undefined;
   #logDir: string | undefined;
   #hasFitted = false;

@@ -1,5 +1,5 @@
 import type * as tf from "@tensorflow/tfjs";
-import type { Batch, Tokenizer } from "../data/index.js";
+import type { Batch, DataModule, Tokenizer } from "../data/index.js";
 import { Module } from "../nn/index.js";
 import type { Optimizer, Scheduler } from "../optim/index.js";
 import { UsageError } from "../support/errors.js";
@@ -34,14 +34,22 @@ export interface SchedulerConfig {
 export type OptimizerConfig =
   Optimizer | tf.Optimizer | ({ optimizer: Optimizer | tf.Optimizer } & Partial<SchedulerConfig>);
 
+export interface SetupContext {
+  /** The run's data module, which has been set up. */
+  readonly datamodule?: DataModule;
+}
+
 /** A model together with its steps and its optimizer. Tensors made in a step are disposed when it ends. */
 export class TrainingModule<StepBatch = Batch> extends Module {
   /** Handed to the data module, so that text is encoded the way this model expects. */
   declare tokenizer?: Tokenizer;
   #trainer: Trainer | undefined;
 
-  /** Runs before each fit, validate, test or predict. The place to load weights or build layers late. */
-  setup?(stage: Stage): void | Promise<void>;
+  /**
+   * Runs before each fit, validate, test or predict. The place to load weights or build layers late. It runs after the
+   * data module's `setup` if it declares `context` without a default value, and before it otherwise.
+   */
+  setup?(stage: Stage, context?: SetupContext): void | Promise<void>;
   trainingStep?(batch: StepBatch, batchIndex: number): StepOutput;
   /** A returned loss is logged as `val_loss` unless the step logs that name itself. */
   validationStep?(batch: StepBatch, batchIndex: number): unknown;

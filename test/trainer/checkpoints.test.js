@@ -167,7 +167,7 @@ describe("with a saved fit", () => {
   });
 
   test.each([
-    [{ "trencadis.checkpoint_version": "2" }, /format 2.*Upgrade/],
+    [{ "trencadis.checkpoint_version": "3" }, /format 3.*Upgrade/],
     [{ "trencadis.state": "{" }, /damaged/],
     [{ "trencadis.state": "{}" }, /damaged at "progress"/],
     [{ "trencadis.state": '{"a":{"$tensor":"gone"}}' }, /"gone" is missing/],

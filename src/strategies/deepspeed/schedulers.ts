@@ -2,6 +2,7 @@
 import { z } from "zod";
 import { type Optimizer, Scheduler } from "../../optim/index.js";
 import { UsageError } from "../../support/errors.js";
+import type { Description } from "../../support/state.js";
 
 const rate = z.number().nonnegative();
 const warmup = {
@@ -30,6 +31,15 @@ export class DeepSpeedLR extends Scheduler {
   ) {
     super(optimizer, "step");
     this.apply();
+  }
+
+  override trainingSettings(): Description {
+    return this.schedule;
+  }
+
+  protected override get spansRun(): boolean {
+    const { type, params } = this.schedule;
+    return type !== "WarmupLR" && params.total_num_steps === undefined;
   }
 
   override setTotalSteps(total: number): void {

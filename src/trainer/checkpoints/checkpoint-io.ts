@@ -8,14 +8,15 @@ import { parseOptions } from "../../support/options.js";
 import type { State } from "../../support/state.js";
 import { decodeState, encodeState, STATE_PREFIX } from "./state-codec.js";
 
-const FORMAT_VERSION = 1;
+const FORMAT_VERSION = 2;
+const READABLE_VERSIONS = ["1", "2"];
 const VERSION_KEY = "trencadis.checkpoint_version";
 const STATE_KEY = "trencadis.state";
 
 export interface Checkpoint {
   /** Parameters and buffers under their names in the module. */
   weights: Record<string, tf.Tensor>;
-  /** All else that a fit needs to resume. A file of weights alone has none. */
+  /** The model's settings and fitted state, and unless it was saved with `weightsOnly`, all that a fit needs to resume. */
   state?: State;
 }
 
@@ -25,9 +26,9 @@ function readState(
   metadata: Record<string, string>,
 ): State | undefined {
   const version = metadata[VERSION_KEY];
-  if (version !== undefined && version !== String(FORMAT_VERSION)) {
+  if (version !== undefined && !READABLE_VERSIONS.includes(version)) {
     throw new UsageError(
-      `${path} has checkpoint format ${version}, and this Trencadis reads format ${FORMAT_VERSION}. Upgrade Trencadis.`,
+      `${path} has checkpoint format ${version}, and this Trencadis reads up to format ${FORMAT_VERSION}. Upgrade Trencadis.`,
     );
   }
   if (metadata[STATE_KEY] === undefined) return undefined;

@@ -1,7 +1,7 @@
 import * as tf from "@tensorflow/tfjs";
+import { enterEvalMode } from "../../nn/modes.js";
 import { UsageError } from "../../support/errors.js";
 import { newestTensorId, readStepOutput, tensorsIn, weightOf } from "../batch.js";
-import { restoreWeights } from "../checkpoints/restore.js";
 import type { BatchReader } from "../data-source.js";
 import type { Metrics } from "../events.js";
 import { addEntries, type LogEntry, Means } from "../metrics.js";
@@ -23,13 +23,14 @@ const LOOPS = {
 } as const;
 
 /** Each module gets its own mode back, so a part that the user put in eval mode stays in it. */
-export async function inEvalMode<T>({ module }: Run, work: () => Promise<T>): Promise<T> {
-  const modes = module.namedModules().map(([, part]) => [part, part.training] as const);
-  module.eval();
+export async function inEvalMode<T>({ module, trainer, stage }: Run, work: () => Promise<T>): Promise<T> {
+  const releaseModes = stage === "fit" ? trainer.optimization?.switches.holdModes() : undefined;
+  const leave = enterEvalMode(module);
   try {
     return await work();
   } finally {
-    for (const [part, training] of modes) part.training = training;
+    leave();
+    releaseModes?.();
   }
 }
 
@@ -109,7 +110,7 @@ function prepare(run: Run, split: "val" | "test" | "predict"): BatchReader {
   const reader = run.reader(split);
   if (reader.count === 0)
     throw new UsageError(`${run.stage}() would run nothing, because its batch limit is 0. Raise the limit.`);
-  restoreWeights(run);
+  run.checkpoint?.loadForEvaluation(run);
   return reader;
 }
 

@@ -1,8 +1,8 @@
+import { enterTrainingMode } from "../../nn/modes.js";
 import { UsageError } from "../../support/errors.js";
-import type { Stateful } from "../../support/state.js";
+import type { Described } from "../../support/state.js";
 import { countBatches } from "../batch-amount.js";
-import { isStateful } from "../checkpoints/capture.js";
-import { resumeFit } from "../checkpoints/restore.js";
+import { recordData, trainedWith } from "../checkpoints/fitted.js";
 import type { BatchReader } from "../data-source.js";
 import type { StopReason } from "../events.js";
 import { toSeconds } from "../options.js";
@@ -13,28 +13,17 @@ import type { Trainer } from "../trainer.js";
 import { buildStockLayers } from "./build-layers.js";
 import { measure, runSanityCheck } from "./evaluate.js";
 import { Optimization } from "./optimization.js";
+import { planSteps } from "./run-length.js";
 import { requireStep } from "./steps.js";
 import { trainOnBatch } from "./train-batch.js";
-
-function estimateSteps({ settings }: Trainer, batches: number | undefined): number | undefined {
-  const { maxSteps = Infinity, maxEpochs = Infinity, accumulateGradBatches } = settings;
-  const steps = Math.min(maxSteps, maxEpochs * Math.ceil((batches ?? Infinity) / accumulateGradBatches));
-  return Number.isFinite(steps) ? steps : undefined;
-}
-
-function estimateEpochs({ settings }: Trainer, batches: number | undefined): number {
-  const { maxSteps = Infinity, maxEpochs = Infinity, accumulateGradBatches } = settings;
-  return batches ? Math.min(maxEpochs, Math.ceil(maxSteps / Math.ceil(batches / accumulateGradBatches))) : maxEpochs;
-}
 
 function openData(run: Run): { train: BatchReader; val: BatchReader | undefined } {
   const { maxEpochs = 1, maxSteps, maxTime, limitValBatches } = run.trainer.settings;
   const trainSource = run.source("train");
   checkPresetBatchSize(trainSource, run.trainer.strategy.preset);
   const train = run.reader("train", trainSource);
-  const parts = Object.entries({ loader: trainSource, datamodule: run.request.datamodule });
-  const stateful = parts.flatMap(([key, part]): [string, Stateful][] => (isStateful(part) ? [[key, part]] : []));
-  run.trainer.trainingData = { reader: train, stateful };
+  const sources = { loader: trainSource as Described, datamodule: run.request.datamodule };
+  run.trainer.trainingData = { reader: train, sources };
   if (train.count === 0) throw new UsageError("fit() would train nothing, because limitTrainBatches is 0. Raise it.");
   // A data module may serve many models, so its validation data is no request to validate this one.
   const wantsValidation = limitValBatches !== 0 && (!run.request.datamodule || run.module.validationStep);
@@ -188,21 +177,23 @@ export async function fit(run: Run): Promise<void> {
   run.validates = val !== undefined;
   trainer.progress.seed = run.seed;
   await buildStockLayers(run, train);
-  trainer.estimatedSteps = estimateSteps(trainer, train.count);
+  planSteps(trainer); // configureOptimizers may read estimatedSteps.
   const optimization = (trainer.optimization = new Optimization(run));
-  for (const { scheduler, interval } of optimization.schedules) {
-    scheduler.setTotalSteps(
-      interval === "step" ? (trainer.estimatedSteps ?? Infinity) : estimateEpochs(trainer, train.count),
-    );
-  }
+  planSteps(trainer);
   const loop = new FitLoop(run, trainer, optimization, train, val);
-  const resumed = resumeFit(run, optimization);
+  run.atEnd(enterTrainingMode(module));
+  // A checkpoint that is saved after the fit has the modes that the fit trained in.
+  run.atEnd(() => optimization.switches.holdModes());
+  const resumed = run.checkpoint !== undefined;
+  run.checkpoint?.resume({ trainer, module, optimization, notify: run.notify });
+  trainedWith.set(module, recordData(run.request.datamodule) ?? trainedWith.get(module));
   run.seed = trainer.progress.seed;
   run.openLoggers(resumed ? trainer.globalStep : undefined);
-  if (!module.training) module.train();
 
   const { numSanityValSteps } = trainer.settings;
+  if (resumed) run.notify(`Resuming from ${run.checkpoint?.path} after step ${trainer.globalStep}.`);
   await run.emit("fitStart", { resumed });
+  for (const notice of optimization.switches.start()) run.notify(notice);
   if (val && !val.isSingleUse && !resumed && numSanityValSteps > 0) await runSanityCheck(run, val, numSanityValSteps);
   const batchesAtStart = trainer.progress.totalBatches;
   const reason = await loop.runEpochs();

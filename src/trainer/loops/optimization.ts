@@ -3,6 +3,7 @@ import { clipByValue, clipScale, fromTfjs, Optimizer, Scheduler } from "../../op
 import type { Gradients } from "../../strategies/index.js";
 import { UsageError } from "../../support/errors.js";
 import { suggest } from "../../support/options.js";
+import { Switches } from "../checkpoints/switches.js";
 import type { Run } from "../run.js";
 import type { SchedulerConfig, TrainingModule } from "../training-module.js";
 import { GradientWindow } from "./gradient-window.js";
@@ -47,6 +48,7 @@ export class Optimization {
   readonly optimizer: Optimizer;
   readonly schedules: Schedule[];
   readonly window = new GradientWindow();
+  readonly switches: Switches;
   /** True while the gradients are in neither the window nor the weights. */
   isStepping = false;
   /** Optimizers that were made for this fit. One that the module holds may serve the next fit too. */
@@ -57,6 +59,7 @@ export class Optimization {
     const { module, request } = run;
     const { optimizer: given, ...scheduling } = configure(run);
     this.#module = module;
+    this.switches = new Switches(module);
     this.optimizer = given instanceof Optimizer ? given : fromTfjs(given, module.namedParameters());
     const isHeld = (optimizer: unknown) =>
       Object.values(module).some(
