@@ -4,6 +4,6 @@ export { DataLoader } from "./data-loader.js";
 export { type Batches, type DataContext, DataModule, type DataStage } from "./data-module.js";
 export type { BatchDataset, Dataset, IndexedDataset, StreamDataset } from "./datasets.js";
 export { MNISTData } from "./mnist-data.js";
-export { PretrainedTokenizer } from "./pretrained-tokenizer.js";
+export { type EncodedInput, PretrainedTokenizer } from "./pretrained-tokenizer.js";
 export { TextData } from "./text-data.js";
 export { ByteTokenizer, type ChatMessage, type Tokenizer } from "./tokenizer.js";
