@@ -22,11 +22,16 @@ const TORCH_CAPS = {
 
 export const ours = (name, options) => ({
   name,
+  options,
   command: (workload) => [process.execPath, here("ours.js"), workload, JSON.stringify(options)],
 });
 
 export const torch = (precision, ...flags) => ({
-  name: ["PyTorch", precision, ...flags.map(() => "compiled")].join(" "),
+  name: [
+    "PyTorch",
+    precision,
+    ...flags.map((flag) => ({ "--compile": "compiled", "--grouped": "grouped" })[flag]),
+  ].join(" "),
   needs: PYTHON,
   environment: {
     ...TORCH_CAPS[process.env.TRENCADIS_ISA],
@@ -77,7 +82,6 @@ export function start(contender, workload, threads) {
   child.stderr.on("data", (text) => (log = (log + text).slice(-2000)));
   const answers = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
   return {
-    name: contender.name,
     async runOnce() {
       child.stdin.write("\n");
       const { value, done } = await answers.next();

@@ -1,14 +1,8 @@
 // The float32 GEMM on llama-train's shapes, against the machine's FMA ceiling measured in turn with it.
-import { execFileSync } from "node:child_process";
-import { fileURLToPath } from "node:url";
 import * as tf from "@tensorflow/tfjs";
 import "trencadis";
-import { WORKLOADS } from "./stock-models.js";
-
-const here = (path) => fileURLToPath(new URL(path, import.meta.url));
-const limits = here("../build/limits");
-const flags = ["-O2", "-march=native", "-ffp-contract=fast", "-pthread"];
-execFileSync(process.env.CXX || "c++", [...flags, here("peers/limits.cc"), "-o", limits]);
+import { WORKLOADS } from "./inputs.js";
+import { measureLimits } from "./limits.js";
 
 const { batch, tokens, config } = WORKLOADS["llama-train"];
 const { hidden_size: width, intermediate_size: inner, num_hidden_layers: layers } = config;
@@ -46,7 +40,7 @@ const products = linears.flatMap(({ inputs, outputs, count }) => {
 // The ceiling is a best time, so ours is too.
 let ceiling = 0;
 for (let round = 0; round < 4; round++) {
-  ceiling = Math.max(ceiling, JSON.parse(execFileSync(limits)).fp32_gflops);
+  ceiling = Math.max(ceiling, measureLimits().fp32_gflops);
   for (const product of Array(8).fill(products).flat()) {
     const start = performance.now();
     product.run().dispose();

@@ -1,6 +1,6 @@
 import { loadModel } from "../dist/src/cli/model-command.js";
 import { PRETRAINED_MODEL } from "./contenders.js";
-import { WORKLOADS } from "./stock-models.js";
+import { WORKLOADS } from "./inputs.js";
 
 /** The pretrained model, loaded as `trencadis generate --precision` loads it, writes greedily. */
 export async function llamaGeneration(name, { precision }) {

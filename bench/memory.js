@@ -1,21 +1,26 @@
 // Bytes held for the backward pass, how they grow with the sequence, and whether a long run stays flat.
 import * as tf from "@tensorflow/tfjs";
-import { memoryStats } from "trencadis";
+import { CausalLM, memoryStats, PrecisionPlugin } from "trencadis";
+import { tokenBatches } from "./fine-tuning.js";
+import { WORKLOADS } from "./inputs.js";
 import { readMetrics, runMainJob } from "./main-job.js";
-import { llamaTraining } from "./workloads.js";
 
 const mib = (bytes) => `${(bytes / 2 ** 20).toFixed(1)} MiB`;
 
-function measure(options) {
-  const { plugin, loss, parameters } = llamaTraining(options);
+function measure({ precision, tokens = WORKLOADS["llama-train"].tokens }) {
+  const { batch, config } = WORKLOADS["llama-train"];
+  const model = new CausalLM({ config: { ...config, max_position_embeddings: tokens } });
+  const plugin = new PrecisionPlugin({ precision });
+  if (precision === "fp8") plugin.convertModules(model);
+  const [ids] = tokenBatches(batch, tokens, config.vocab_size);
   let held;
   const before = memoryStats().InUse;
   const forward = () => {
-    const value = loss();
+    const value = tf.tidy(() => model.trainingStep(ids));
     held = memoryStats().InUse - before;
     return value;
   };
-  tf.tidy(() => void plugin.gradients(forward, parameters));
+  tf.tidy(() => void plugin.gradients(forward, model.parameters()));
   return held;
 }
 

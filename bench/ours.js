@@ -1,5 +1,5 @@
 // One workload on Trencadis, timed on request: ours.js <workload> <options as JSON>
 import { serve } from "./serve.js";
-import { BUILDERS } from "./workloads.js";
+import { buildWorkload } from "./workloads.js";
 
-await serve(await BUILDERS[process.argv[2]](JSON.parse(process.argv[3] ?? "{}")));
+await serve(() => buildWorkload(process.argv[2], JSON.parse(process.argv[3] ?? "{}")));

@@ -1,9 +1,9 @@
 // Where a workload's time goes, by kernel: node bench/profile.js llama-train '{"precision":"fp8"}' [--shapes]
 import { observeKernels, storageOf } from "trencadis";
-import { BUILDERS } from "./workloads.js";
+import { buildWorkload } from "./workloads.js";
 
 const [name, options = "{}"] = process.argv.slice(2).filter((argument) => argument !== "--shapes");
-const { run, units = 1 } = await BUILDERS[name](JSON.parse(options));
+const { run, units = 1 } = await buildWorkload(name, JSON.parse(options));
 const describe = (inputs) => inputs.map((x) => `${storageOf(x)}[${x.shape}]`).join(" ");
 for (const warmUntil = performance.now() + 1500; performance.now() < warmUntil;) await run();
 
@@ -29,3 +29,5 @@ console.log(
   ),
 );
 console.log(line(elapsed, "", "in all"));
+// A fit may still be waiting for its next batch.
+process.exit();

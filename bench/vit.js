@@ -1,7 +1,7 @@
 // A training step of the plain-tfjs vision transformer, with and without compile.
 import * as tf from "@tensorflow/tfjs";
 import { compile, optim, PrecisionPlugin, seedEverything, VisionTransformer } from "trencadis";
-import { WORKLOADS } from "./stock-models.js";
+import { WORKLOADS } from "./inputs.js";
 
 export function vitTraining({ precision = "32-true", compiled = false, ...sizes } = {}) {
   const { batch, options } = WORKLOADS["vit-train"];

@@ -30,16 +30,20 @@ if not weights.exists():
     source = next((HOME / "gguf/llm_smollm2").glob("*.gguf"))
     if llama_cpp.llama_model_quantize(bytes(source), bytes(weights), ctypes.byref(params)):
         raise SystemExit(f"could not write {weights}")
-model = llama_cpp.Llama(str(weights), n_ctx=1024, n_threads=args.threads, n_threads_batch=args.threads, verbose=False)
 
 
-def run():
-    model.reset()
-    tokens = list(range(1000, 1000 + spec["prompt_tokens"]))
-    for _ in range(spec.get("new_tokens", 1)):
-        model.eval(tokens)
-        logits = np.ctypeslib.as_array(llama_cpp.llama_get_logits_ith(model.ctx, -1), (model.n_vocab(),))
-        tokens = [int(logits.argmax())]
+def build():
+    model = llama_cpp.Llama(str(weights), n_ctx=1024, n_threads=args.threads, n_threads_batch=args.threads, verbose=False)
+
+    def run():
+        model.reset()
+        tokens = list(range(1000, 1000 + spec["prompt_tokens"]))
+        for _ in range(spec.get("new_tokens", 1)):
+            model.eval(tokens)
+            logits = np.ctypeslib.as_array(llama_cpp.llama_get_logits_ith(model.ctx, -1), (model.n_vocab(),))
+            tokens = [int(logits.argmax())]
+
+    return run
 
 
-serve(run)
+serve(build)

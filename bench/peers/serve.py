@@ -6,9 +6,16 @@ import sys
 import time
 
 
-def serve(run):
+def peak_mb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+
+
+def serve(build, units=1):
+    idle = peak_mb()
+    run = build()
     for _ in sys.stdin:
         start = time.perf_counter()
-        run()
-        ms = (time.perf_counter() - start) * 1e3
-        print(json.dumps({"ms": ms, "peakMb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024}), flush=True)
+        for _ in range(units):
+            run()
+        ms = (time.perf_counter() - start) * 1e3 / units
+        print(json.dumps({"ms": ms, "peakMb": peak_mb(), "idleMb": idle}), flush=True)

@@ -3,7 +3,7 @@ import { createRequire } from "node:module";
 import { join } from "node:path";
 import { PEERS_HOME } from "../contenders.js";
 import { serve } from "../serve.js";
-import { stockWorkload } from "../stock-models.js";
+import { throughFit } from "../stock-models.js";
 
 const tf = createRequire(join(PEERS_HOME, "js/"))("@tensorflow/tfjs-node");
-await serve(stockWorkload(tf, process.argv[2]));
+await serve(() => throughFit(tf, process.argv[2]));
