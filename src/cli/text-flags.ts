@@ -1,7 +1,8 @@
 /** The flags of commands that run a model over a text file. */
 import type { Command } from "commander";
-import { textPieces } from "../data/corpus.js";
 import type { Tokenizer } from "../data/index.js";
+import { encodeLongText } from "../data/long-text.js";
+import { readTextChunks } from "../io/index.js";
 import { perplexityOptions } from "../models/perplexity.js";
 import { UsageError } from "../support/errors.js";
 import { addSchemaFlags } from "./schema-flags.js";
@@ -15,7 +16,7 @@ export interface TextFlags {
 
 /** Before the model is loaded, which may take minutes. */
 function checkText({ text, encoding }: TextFlags): void {
-  for (const piece of textPieces(text, { encoding })) if (piece.trim() !== "") return;
+  for (const piece of readTextChunks(text, { encoding })) if (piece.trim() !== "") return;
   throw new UsageError(`${text} is empty. --text needs a file with some text in it.`);
 }
 
@@ -33,8 +34,7 @@ export function readTokens(
   tokenizer: Tokenizer,
 ): number[] {
   const ids: number[] = [];
-  for (const piece of textPieces(text, { encoding })) {
-    const encoded = tokenizer.encode(piece, { addSpecialTokens: ids.length === 0 });
+  for (const encoded of encodeLongText(readTextChunks(text, { encoding }), tokenizer)) {
     for (let at = 0; at < encoded.length && ids.length < limit; at++) ids.push(encoded[at]);
     if (ids.length >= limit) break;
   }

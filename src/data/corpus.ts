@@ -1,24 +1,6 @@
-import { readTextChunks, readTextLines, type TextOptions } from "../io/index.js";
+import { readTextLines, type TextOptions } from "../io/index.js";
 import { UsageError } from "../support/errors.js";
 import { suggest } from "../support/options.js";
-
-/** The last space that follows a word. Tokenizers split there anyway, so a cut there changes no token. */
-function lastWordEnd(text: string): number {
-  let at = text.lastIndexOf(" ");
-  while (at > 0 && /\s/.test(text[at - 1])) at = text.lastIndexOf(" ", at - 1);
-  return at > 0 ? at : text.length;
-}
-
-/** A text file in pieces that can be tokenized one by one. */
-export function* textPieces(path: string, options: TextOptions): Generator<string> {
-  let pending = "";
-  for (const chunk of readTextChunks(path, options)) {
-    const cut = lastWordEnd(pending);
-    if (cut > 0) yield pending.slice(0, cut);
-    pending = pending.slice(cut) + chunk;
-  }
-  yield pending;
-}
 
 function parseRecord(line: string, place: string): Record<string, unknown> {
   let record: unknown;

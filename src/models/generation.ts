@@ -7,7 +7,8 @@ import { UsageError, warnOnce } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { DecoderCache } from "./decoder-cache.js";
 import { contextLengthOf, enterEvaluation, type LanguageModel } from "./decoder.js";
-import { penalize, sampleToken, samplingOptions, type SamplingOptions } from "./sampling.js";
+import { MAX_NEW_TOKENS, sampleToken, samplingOptions, type SamplingOptions } from "./sampling.js";
+import { logitsProcessor, type TokenRules } from "./token-rules.js";
 
 export type Prompt = string | readonly ChatMessage[] | ArrayLike<number>;
 
@@ -25,17 +26,40 @@ export interface GenerationDefaults {
   endTokens: readonly number[];
   /** Whether to take the likeliest token unless the caller sets a sampling option. */
   isGreedy: boolean;
+  /** The most tokens, with the prompt's, where neither the model nor the caller sets maxNewTokens. */
+  maxLength?: number;
+  rules?: TokenRules;
   options: SamplingOptions;
 }
 
-type Settings = z.output<typeof samplingOptions>;
+type Settings = z.output<typeof samplingOptions> & TokenRules & Pick<GenerationDefaults, "endTokens">;
 
-function settingsFor(options: SamplingOptions | undefined, defaults: GenerationDefaults): Settings {
+function defaultLength({ options, maxLength }: GenerationDefaults, promptTokens: number): number | undefined {
+  if (options.maxNewTokens !== undefined || maxLength === undefined) return options.maxNewTokens;
+  if (promptTokens < maxLength) return maxLength - promptTokens;
+  throw new UsageError(
+    `The prompt has ${promptTokens} tokens, and the model's max_length is ${maxLength}. Set maxNewTokens to go past it.`,
+  );
+}
+
+function settingsFor(
+  options: SamplingOptions | undefined,
+  defaults: GenerationDefaults,
+  promptTokens: number,
+): Settings {
   const given = parseOptions("generate", samplingOptions, options);
   const asksToSample = [given.topK, given.topP, given.minP, given.seed].some((value) => value !== undefined);
   const temperature = defaults.isGreedy && !asksToSample ? 0 : (defaults.options.temperature ?? 1);
   const chosen = Object.entries(given).filter(([, value]) => value !== undefined);
-  return { ...defaults.options, temperature, ...Object.fromEntries(chosen) } as Settings;
+  const length = options?.maxNewTokens ?? defaultLength(defaults, promptTokens) ?? given.maxNewTokens;
+  return {
+    ...defaults.rules,
+    ...defaults.options,
+    temperature,
+    ...Object.fromEntries(chosen),
+    maxNewTokens: Math.min(length, MAX_NEW_TOKENS),
+    endTokens: given.ignoreEos ? [] : defaults.endTokens,
+  } as Settings;
 }
 
 export const isTextPrompt = (prompt: Prompt): prompt is string | readonly ChatMessage[] =>
@@ -70,17 +94,18 @@ function* nextTokens(
   vocabulary: number,
   settings: Settings,
 ): Generator<number> {
-  const { maxNewTokens, temperature, repetitionPenalty = 1, contextLength = contextLengthOf(model.config) } = settings;
+  const { maxNewTokens, temperature, contextLength = contextLengthOf(model.config) } = settings;
   const ownDraws = tf.tidy(() => tf.randomUniform([maxNewTokens], 0, 1, "float32", settings.seed).dataSync());
   // The ranks of a split model must choose the same tokens.
   const draws = shardingOf(model)?.group.allGatherValues(ownDraws)[0] ?? ownDraws;
-  const [ids, seen] = [[...prompt], new Set(prompt)];
+  const ids = [...prompt];
+  const applyRules = logitsProcessor(settings, prompt.length, settings.endTokens);
 
   function choose(all: tf.Tensor, draw: number): number {
     const logits = vocabulary < all.size ? tf.slice(all, [0, 0, 0], [1, 1, vocabulary]) : all;
-    if (temperature === 0 && repetitionPenalty === 1) return tf.argMax(logits, -1).dataSync()[0];
+    if (temperature === 0 && !applyRules) return tf.argMax(logits, -1).dataSync()[0];
     const values = logits.dataSync<"float32">();
-    if (repetitionPenalty !== 1) penalize(values, seen, repetitionPenalty);
+    applyRules?.(values, ids);
     return sampleToken(values, draw, settings);
   }
 
@@ -99,7 +124,6 @@ function* nextTokens(
       }
       const id = tf.tidy(() => choose(lastLogits(model, unread, cache), draw));
       ids.push(id);
-      seen.add(id);
       unread = [id];
       yield id;
     }
@@ -116,22 +140,24 @@ export function* complete(
   options: SamplingOptions | undefined,
   defaults: GenerationDefaults,
 ): Generator<string, Completion> {
-  const settings = settingsFor(options, defaults);
   const { tokenizer, config } = model;
   const ids = encodePrompt(prompt, tokenizer);
   checkPrompt(ids, config.vocab_size);
-  const stream = isTextPrompt(prompt) ? new TextStream(tokenizer, ids, settings.stop) : undefined;
-  if (settings.stop && !stream) throw new UsageError("generate: stop needs a prompt of text, not of ids.");
+  const settings = settingsFor(options, defaults, ids.length);
+  const isText = isTextPrompt(prompt);
+  const stream = isText || settings.stop ? new TextStream(tokenizer, ids, settings.stop) : undefined;
+  if (options?.stop && !isText) throw new UsageError("generate: stop needs a prompt of text, not of ids.");
   const result: Completion = { text: "", ids: [], promptTokens: ids.length, finishReason: "length" };
   function* write(piece = ""): Generator<string> {
+    if (!isText || piece === "") return;
     result.text += piece;
-    if (piece !== "") yield piece;
+    yield piece;
   }
   // A padded vocabulary has ids that no text maps to.
-  const vocabulary = stream ? tokenizer.vocabSize : config.vocab_size;
+  const vocabulary = isText ? Math.min(tokenizer.vocabSize, config.vocab_size) : config.vocab_size;
   let isEnded = false;
   for (const id of nextTokens(model, ids, vocabulary, settings)) {
-    isEnded = !settings.ignoreEos && defaults.endTokens.includes(id);
+    isEnded = settings.endTokens.includes(id);
     if (isEnded) break;
     result.ids.push(id);
     yield* write(stream?.push(id));

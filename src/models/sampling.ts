@@ -1,12 +1,16 @@
 import { z } from "zod";
 
+export const MAX_NEW_TOKENS = 1_000_000;
+
 export const samplingOptions = z.strictObject({
-  maxNewTokens: z.int().nonnegative().max(1_000_000).default(200).describe("How many tokens to write at most."),
+  maxNewTokens: z.int().nonnegative().max(MAX_NEW_TOKENS).default(200).describe("How many tokens to write at most."),
   temperature: z.number().nonnegative().optional().describe("Lower is more predictable; 0 takes the likeliest token."),
   topK: z.int().nonnegative().optional().describe("Choose among only this many of the likeliest tokens; 0 for all."),
   topP: z.number().positive().max(1).optional().describe("Choose among the likeliest tokens that add up to this."),
   minP: z.number().min(0).max(1).optional().describe("Drop tokens less likely than this share of the likeliest."),
   repetitionPenalty: z.number().positive().optional().describe("Above 1, tokens already in the text are less likely."),
+  noRepeatNgramSize: z.int().nonnegative().optional().describe("No run of this many tokens comes twice; 0 allows any."),
+  minNewTokens: z.int().nonnegative().optional().describe("Write at least this many tokens before an end token."),
   seed: z.int().optional().describe("Makes the sample repeatable."),
   stop: z.array(z.string().min(1)).optional().describe("End before any of these texts."),
   ignoreEos: z.boolean().default(false).describe("Go on past the model's end token."),
@@ -14,10 +18,6 @@ export const samplingOptions = z.strictObject({
 });
 
 export type SamplingOptions = z.input<typeof samplingOptions>;
-
-export function penalize(logits: Float32Array, seen: Iterable<number>, penalty: number): void {
-  for (const id of seen) logits[id] = logits[id] < 0 ? logits[id] * penalty : logits[id] / penalty;
-}
 
 /** Sorting a whole vocabulary takes longer than a forward pass, so only weights above a floor are sorted. */
 const FLOORS = [1e-2, 1e-4, 1e-6, 1e-9, 0];

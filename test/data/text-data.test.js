@@ -1,9 +1,11 @@
 import { readdirSync } from "node:fs";
-import { ByteTokenizer, TextData } from "trencadis";
+import fc from "fast-check";
+import { ByteTokenizer, PretrainedTokenizer, TextData } from "trencadis";
 import { expect, test } from "vitest";
-import { textPieces } from "../../src/data/corpus.js";
+import { encodeLongText } from "../../src/data/long-text.js";
 import { scratchFile, scratchFolder } from "../io/scratch.js";
 import { readBatches, readField } from "./batches.js";
+import { tokenizerFolder } from "./tokenizer-cases.js";
 
 const bytes = new ByteTokenizer();
 const texts = async (loader, field) => (await readField(loader, field)).map((ids) => bytes.decode(ids));
@@ -54,12 +56,49 @@ test.each([bytes, codePoints])(
   },
 );
 
-test("a long text is cut only where a word ends", () => {
-  const text = "Call  me\n Ishmael. ".repeat(120_000);
-  const pieces = [...textPieces(scratchFile("a.txt", text), {})];
-  expect(pieces.length).toBeGreaterThan(2);
-  expect(pieces.join("") === text).toBe(true);
-  for (const piece of pieces.slice(0, -1)) expect(piece.slice(-5)).toMatch(/(Call|ael\.)$/);
+const pretrained = (name, more) => new PretrainedTokenizer({ path: tokenizerFolder(name, more) });
+
+test.each(["Llama 2", "Llama 2 as saved", "GPT-2 with a first token and a first space", "XLM-RoBERTa", "Qwen3"])(
+  "a text that is read in chunks gets the ids of the whole with %s",
+  (name) => {
+    const tokenizer = pretrained(name);
+    const units = ["the", " whale", " ", "  ", "\n", ".", "123", "鯨", "🐋", "</s>", "<tool>", "e\u0301"];
+    const chunks = (subset) =>
+      fc.array(fc.string({ unit: fc.constantFrom(...subset), minLength: 300, maxLength: 500 }), {
+        minLength: 3,
+        maxLength: 4,
+      });
+    let cuts = 0;
+    const property = fc.property(fc.subarray(units, { minLength: 1 }).chain(chunks), (texts) => {
+      const pieces = [...encodeLongText(texts, tokenizer)];
+      cuts += pieces.length - 3;
+      expect(pieces.flat()).toEqual(tokenizer.encode(texts.join(""), { addSpecialTokens: true }));
+    });
+    fc.assert(property, { seed: 1, numRuns: 12 });
+    expect(cuts).toBeGreaterThan(12);
+  },
+);
+
+test("a text, and each document, starts as a prompt does, and a document has one end token", async () => {
+  const tokenizer = pretrained("Llama 2");
+  const prompt = tokenizer.encode("the sea", { addSpecialTokens: true });
+  expect(prompt[0]).toBe(tokenizer.bosTokenId);
+  const document = [...prompt, tokenizer.eosTokenId];
+  const read = async (name, content, seqLen) =>
+    (await readField(load(name, content, { valShare: 0, seqLen }, { tokenizer }).trainDataloader(), "xs"))[0];
+  const lines = '{"text":"the sea</s>"}\n{"text":"the sea"}\n{"text":"so"}';
+  expect(await read("a.jsonl", lines, 2 * document.length)).toEqual([...document, ...document]);
+  const whole = tokenizer.encode("the sea was calm", { addSpecialTokens: true });
+  expect(await read("a.txt", "the sea was calm", whole.length - 1)).toEqual(whole.slice(0, -1));
+});
+
+test("the saved settings tell tokenizers apart by vocabulary and by rules, and not by folder", () => {
+  const settingsWith = (tokenizer) =>
+    load("a.txt", "the whale rose. ".repeat(9), {}, { tokenizer }).savedSettings().tokenizer;
+  const names = ["Llama 2", "Llama 2 as saved", "BERT from vocab.txt", "cased BERT from vocab.txt"];
+  const all = [...names.map((name) => pretrained(name)), bytes, codePoints].map(settingsWith);
+  expect(new Set(all).size).toBe(all.length);
+  expect(settingsWith(pretrained("Llama 2"))).toBe(all[0]);
 });
 
 test("Moby Dick needs no path", () => {

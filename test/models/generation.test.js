@@ -175,7 +175,8 @@ test.each([
     for (const id of tokenizer.encode(`So 鯨${text}`).slice(prompt.length))
       if (!stream.isStopped) written += stream.push(id);
     written += stream.end();
-    const cuts = stops.map((stop) => text.indexOf(stop)).filter((at) => at >= 0);
+    const found = stops.map((stop) => `So 鯨${text}`.indexOf(stop, 5 - stop.length)).filter((at) => at >= 0);
+    const cuts = found.map((at) => Math.max(0, at - 4));
     expect((cuts.length > 0 ? cuts : [text.length]).map((at) => text.slice(0, at))).toContain(written);
   });
   fc.assert(property, { seed: 1, numRuns: 150 });
