@@ -1,7 +1,9 @@
 /** Backpropagation that frees the tape node by node. The stock one holds everything until the pass ends. */
 import * as tf from "@tensorflow/tfjs";
+import { words } from "../support/words.js";
 import {
   isRecordingGradients,
+  isReached,
   onTapeNode,
   recordOn,
   wrapDifferentiator,
@@ -9,42 +11,39 @@ import {
   type TapeNode,
 } from "./engine-hook.js";
 import { precisionPolicy } from "./kernel-precision.js";
+import "./stock-gradients.js";
 import { storageOf, toStorage } from "./storage.js";
 
 /** The gradients of these read only the shapes of what they saved, and a disposed tensor keeps its shape. */
-const NEED_ONLY_SHAPES = new Set([
-  "Add",
-  "AddN",
-  "Sub",
-  "Sum",
-  "Mean",
-  "Reshape",
-  "ExpandDims",
-  "Slice",
-  "Concat",
-  "PadV2",
-]);
+const NEED_ONLY_SHAPES = new Map(
+  words("Add AddN Sub Sum Mean Reshape ExpandDims Slice Concat PadV2").map((name) => [name, tf.getGradient(name)]),
+);
 
 onTapeNode(({ kernelName, saved }) => {
-  if (NEED_ONLY_SHAPES.has(kernelName)) for (const tensor of saved) tensor.dispose();
+  // A gradient that the user has registered since may read more.
+  const known = NEED_ONLY_SHAPES.get(kernelName);
+  if (known && known === tf.getGradient(kernelName)) for (const tensor of saved) tensor.dispose();
 });
 
 export function releaseTape(tape: TapeNode[]): void {
   for (const node of tape) tf.dispose(node.saved);
 }
 
-/** The ids of the tensors that depend on `xs`. Integers and booleans carry no gradient. */
+/** The ids of the tensors that depend on `xs`. */
 function dependents(tape: TapeNode[], xs: tf.Tensor[]): Set<number> {
   const ids = new Set(xs.map((x) => x.id));
-  for (const { inputs, outputs } of tape) {
-    if (!Object.values(inputs).some((input) => input && ids.has(input.id))) continue;
-    for (const output of outputs) if (output.dtype === "float32" || output.dtype === "complex64") ids.add(output.id);
+  for (const node of tape) {
+    if (!Object.values(node.inputs).some((input) => input && ids.has(input.id))) continue;
+    for (const output of node.outputs) if (isReached(node, output)) ids.add(output.id);
   }
   return ids;
 }
 
+const isGradientOf = (input: tf.Tensor, dx: tf.Tensor) =>
+  dx.dtype === "float32" && tf.util.arraysEqual(dx.shape, input.shape);
+
 function checkGradient(node: TapeNode, key: string, input: tf.Tensor, dx: tf.Tensor): void {
-  if (dx.dtype === "float32" && tf.util.arraysEqual(dx.shape, input.shape)) return;
+  if (isGradientOf(input, dx)) return;
   throw new Error(
     `Error in gradient for op ${node.kernelName}: the gradient of input '${key}' is ${dx.dtype} [${dx.shape}], ` +
       `but the input needs float32 [${input.shape}].`,
@@ -61,10 +60,14 @@ function propagate(node: TapeNode, wanted: Set<number>, totals: Map<number, tf.T
   if (!node.gradient) throw new Error(`Cannot compute gradient: gradient function not found for ${node.kernelName}.`);
   const thunks = node.gradient(dys);
   for (const [key, input] of inputs as [string, tf.Tensor][]) {
+    // Indices and labels have no gradient, where tfjs would throw.
+    const mayLackOne = input.dtype === "int32" || input.dtype === "bool";
     if (!(key in thunks)) {
+      if (mayLackOne) continue;
       throw new Error(`Cannot backprop through input ${key}. Available gradients found: ${Object.keys(thunks)}.`);
     }
     const dx = thunks[key]();
+    if (mayLackOne && !isGradientOf(input, dx)) continue;
     checkGradient(node, key, input, dx);
     const earlier = totals.get(input.id);
     // A gradient function may hand back a tensor that it does not own, so each total is a handle of our own.
@@ -116,8 +119,8 @@ export function differentiate(f: () => tf.Tensor, xs: tf.Tensor[], dy?: tf.Tenso
     const grads = backpropagate(tape, value, dy ?? undefined, xs);
     if (!allowNone && grads.every((grad) => !grad)) {
       throw new Error(
-        "Cannot compute gradient of y=f(x) with respect to x: y does not depend on x. " +
-          "Put every operation that leads from x to y inside f.",
+        "Cannot compute gradient of y=f(x) with respect to x. " +
+          "Make sure that the f you passed encloses all operations that lead from x to y.",
       );
     }
     return { value, grads };

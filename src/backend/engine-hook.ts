@@ -36,6 +36,9 @@ interface Engine {
   };
   runKernel: KernelRunner;
   gradients: Differentiator;
+  clone(x: tf.Tensor): tf.Tensor;
+  registerBackend(name: string, ...rest: unknown[]): boolean;
+  setBackend(name: string): Promise<boolean>;
   addTapeNode(...args: unknown[]): void;
   nextTensorId(): number;
   endScope(result: unknown): void;
@@ -46,6 +49,8 @@ interface Engine {
     inputs: Record<string, tf.Tensor>;
     forwardFunc: (backend: unknown, save: (tensors: tf.Tensor[]) => void) => tf.Tensor;
     backwardsFunc: (dy: tf.Tensor, saved: tf.Tensor[]) => GradientThunks;
+    /** Ours: the backward function reads nothing but what the forward one saved. */
+    readsOnlySaved?: boolean;
   }): tf.Tensor;
 }
 
@@ -81,6 +86,31 @@ engine.runKernel = (name, inputs, attrs) => {
     state.kernelDepth--;
   }
 };
+
+// The engine saves a tensor for the backward pass by a kernel and a tape node, which only a second gradient needs.
+const stockClone = engine.clone.bind(engine);
+engine.clone = (x) => (isRecordingHigherOrder() || isProfiled() ? stockClone(x) : retain(x));
+
+// A function of tf.customGrad may close over tensors in place of saving them. That works in tfjs, whose tape keeps
+// nearly everything to the end of the pass. Ours frees early, so such a node keeps whatever it could have closed over.
+const stockRunKernelFunc = engine.runKernelFunc.bind(engine);
+engine.runKernelFunc = (call) => {
+  const result = stockRunKernelFunc(call);
+  if ("kernelName" in call || call.readsOnlySaved || !isRecordingGradients()) return result;
+  const node = engine.state.activeTape?.at(-1) as TapeNode;
+  // The ops of tfjs itself close over nothing but their inputs.
+  const others = node.kernelName.endsWith("__op") ? [] : [result, ...liveIntermediates()];
+  node.saved = [...node.saved, ...[...Object.values(call.inputs), ...others].map(retain)];
+  return result;
+};
+
+/** The tensors that the open scopes hold and that were made since the tape was begun. */
+function liveIntermediates(): tf.Tensor[] {
+  const { activeTape, scopeStack } = engine.state;
+  const mark = recordings.get(activeTape ?? [])?.mark ?? 0;
+  const isLive = (x: tf.Tensor) => x.id > mark && !x.isDisposed && x.constructor !== DeferredTensor;
+  return scopeStack.flatMap(({ track }) => track.filter(isLive));
+}
 
 /** Whether the engine takes note of each kernel, in a profile or for its own checks. */
 export function isProfiled(): boolean {
@@ -200,13 +230,26 @@ export function differentiable(
 ): tf.Tensor {
   // The engine names a node after the open scope and would take the gradient of a kernel by that name.
   return tf.tidy("custom", () =>
-    engine.runKernelFunc({ inputs, forwardFunc: (_, save) => forward(save), backwardsFunc: backward }),
+    engine.runKernelFunc({
+      inputs,
+      forwardFunc: (_, save) => forward(save),
+      backwardsFunc: backward,
+      readsOnlySaved: true,
+    }),
   );
 }
 
 /** Stops the stock CPU backend from advertising tfjs-node on its first use. */
 export function silenceAdvert(backend: tf.KernelBackend): void {
   (backend as unknown as { firstUse: boolean }).firstUse = false;
+}
+
+/**
+ * Whether a gradient of `output` goes on through its node. As in tfjs it passes through integers, such as those of a
+ * cast. It ends at an op like `greater`, for which tfjs has none and would throw.
+ */
+export function isReached(node: TapeNode, output: tf.Tensor): boolean {
+  return node.gradient !== undefined || output.dtype === "float32" || output.dtype === "complex64";
 }
 
 /** Whether the tape that is being written may be asked for a gradient that passes through `tensor`. */
@@ -216,10 +259,12 @@ export function carriesGradient(tensor: tf.Tensor): boolean {
   const recording = recordings.get(tape);
   if (!recording) return true;
   const { mark, knowsSources, dependents } = recording;
-  const depends = (x?: tf.Tensor) => x?.dtype === "float32" && (dependents.has(x.id) || (!knowsSources && x.id < mark));
+  const depends = (x?: tf.Tensor) =>
+    !!x && (dependents.has(x.id) || (!knowsSources && x.dtype === "float32" && x.id < mark));
   for (; recording.scanned < tape.length; recording.scanned++) {
-    const { inputs, outputs } = tape[recording.scanned];
-    if (Object.values(inputs).some(depends)) for (const output of outputs) dependents.add(output.id);
+    const node = tape[recording.scanned];
+    if (!Object.values(node.inputs).some(depends)) continue;
+    for (const output of node.outputs) if (isReached(node, output)) dependents.add(output.id);
   }
   return depends(tensor);
 }
@@ -312,4 +357,23 @@ export function onValuesRead(listener: () => void): void {
     const next = engine[method].bind(engine);
     engine[method] = (dataId) => (listener(), next(dataId));
   }
+}
+
+/** Calls back once a backend has been registered under `name`. */
+export function onBackendRegistered(name: string, listener: () => void): void {
+  const register = engine.registerBackend.bind(engine);
+  engine.registerBackend = (given, ...rest) => {
+    const isNew = register(given, ...rest);
+    if (isNew && given === name) listener();
+    return isNew;
+  };
+}
+
+/** The next `tf.setBackend` reports success and changes nothing. */
+export function ignoreNextBackendSwitch(): void {
+  const { setBackend } = engine;
+  engine.setBackend = async () => {
+    engine.setBackend = setBackend;
+    return true;
+  };
 }

@@ -40,6 +40,7 @@ export function binary(run: Run, op: string, a: Info, b: Info, type?: ElementTyp
 }
 
 const isFloat = (x: Info) => x.dtype === "float32";
+const asFloats = (run: Run, x: Info) => (isFloat(x) ? x : run.copied(x, "float32"));
 
 type UnaryAttrs = { alpha?: number; clipValueMin?: number; clipValueMax?: number } | undefined;
 
@@ -69,7 +70,7 @@ for (const op of words("Equal NotEqual Less LessEqual Greater GreaterEqual Logic
   defineKernel(op, (run, { a, b }) => (a.dtype === b.dtype ? binary(run, op, a, b, type) : undefined));
 }
 
-defineKernel("Prelu", (run, { x, alpha }) => binary(run, "Prelu", x, alpha));
+defineKernel("Prelu", (run, { x, alpha }) => binary(run, "Prelu", asFloats(run, x), asFloats(run, alpha)));
 defineKernel("EluGrad", (run, { dy, y }) => binary(run, "EluGrad", dy, y));
 defineKernel("ReluGrad", (run, { dy, x }) => binary(run, "ReluGrad", dy, x));
 
@@ -89,6 +90,10 @@ defineKernel("Select", (run, { condition, t, e }) => {
 });
 
 defineKernel<tf.FusedBatchNormAttrs>("FusedBatchNorm", (run, { x, mean, variance, scale, offset }, attrs) => {
+  const suits = (part?: Info) =>
+    !part ||
+    (isFloat(part) && part.shape.every((size, axis, { length }) => size === 1 || size === x.shape.at(axis - length)));
+  if (![x, mean, variance, scale, offset].every(suits)) return undefined;
   const epsilon = run.filled([], attrs.varianceEpsilon ?? 0.001, "float32");
   const inverse = unary(run, "Rsqrt", binary(run, "Add", variance, epsilon, "float32"), "float32");
   const factor = scale ? binary(run, "Multiply", inverse, scale, "float32") : inverse;

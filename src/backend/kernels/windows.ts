@@ -27,7 +27,7 @@ function windowOf(g: Geometry, inChannels = g.inChannels): Window {
 }
 
 const isUsable = (g: Geometry, attrs: Attrs) =>
-  attrs.dataFormat !== "NCHW" && g.outShape.every((size) => size > 0) && sizeOf(g.inShape) > 0;
+  attrs.dataFormat !== "NCHW" && [...g.inShape, ...g.outShape, g.filterHeight, g.filterWidth].every((size) => size > 0);
 
 type WindowKernel = (run: Run, inputs: Record<string, Info>, g: Geometry, attrs: Attrs) => Info;
 
@@ -121,6 +121,8 @@ function definePooling(name: string, kernel: (run: Run, x: Info, dy: Info, g: Ge
 
 for (const name of ["MaxPool", "AvgPool"]) {
   definePooling(name, (run, x, _, g) => {
+    // As in tfjs, whatever the strides and the padding are.
+    if (g.filterHeight * g.filterWidth === 1 && tf.util.arraysEqual(g.inShape, g.outShape)) return run.share(x);
     const y = run.allocate(g.outShape);
     run.addon.pool(windowOf(g), run.handle(x), run.handle(y), name === "AvgPool");
     return y;

@@ -39,7 +39,7 @@ void ApplyUnary(Unary op, const float* input, float* y, size_t n, float first, f
     SCALAR_CASE(kLog1p, __builtin_log1pf(x));
     SCALAR_CASE(kSin, __builtin_sinf(x));
     SCALAR_CASE(kCos, __builtin_cosf(x));
-    SCALAR_CASE(kTan, __builtin_tanf(x));
+    SCALAR_CASE(kTan, static_cast<float>(__builtin_tan(x)));
     VECTOR_CASE(kErf, Erf(x));
     VECTOR_CASE(kSigmoid, Sigmoid(x));
     VECTOR_CASE(kTanh, Tanh(x));
@@ -75,6 +75,12 @@ void ApplyUnary(Unary op, const float* input, float* y, size_t n, float first, f
   case Binary::op:                  \
     return MapScalars(y, n, [](double a, double b) { return static_cast<float>(expression); }, left, right)
 
+// As Math.pow, which unlike C has no answer for 1 to an infinite or unknown power.
+INLINE double Power(double a, double b) {
+  if (b == 2) return a * a;
+  return __builtin_fabs(a) == 1 && !__builtin_isfinite(b) ? __builtin_nan("") : __builtin_pow(a, b);
+}
+
 INLINE Floats SwiGlu(Floats gate, Floats up) { return gate * Sigmoid(gate) * up; }
 INLINE Floats ReluGradient(Floats dy, Floats x) { return x > 0.0f ? dy : (x != x ? x : Floats{}); }
 
@@ -85,10 +91,11 @@ void ApplyBinary(Binary op, const float* left, const float* right, float* y, siz
     VECTOR_CASE(kMultiply, a * b);
     VECTOR_CASE(kRealDiv, a / b);
     VECTOR_CASE(kMaximum, Maximum(a, b));
+    VECTOR_CASE(kMaximumSkippingNan, b > a ? b : a);
     VECTOR_CASE(kMinimum, Minimum(a, b));
     SCALAR_CASE(kFloorDiv, __builtin_floor(a / b));
     SCALAR_CASE(kMod, FlooredRemainder(a, b));
-    SCALAR_CASE(kPow, b == 2 ? a * a : __builtin_pow(a, b));
+    SCALAR_CASE(kPow, Power(a, b));
     VECTOR_CASE(kEqual, Truth(a == b));
     VECTOR_CASE(kNotEqual, Truth(a != b));
     VECTOR_CASE(kLess, Truth(a < b));

@@ -14,7 +14,7 @@ namespace trencadis {
 #define TRENCADIS_BINARY_OPS(X) \
   X(Add) X(Sub) X(Multiply) X(Maximum) X(Minimum) X(FloorDiv) X(Mod) X(Equal) X(NotEqual) X(Less) X(LessEqual) \
   X(Greater) X(GreaterEqual) X(LogicalAnd) X(LogicalOr) X(RealDiv) X(Pow) X(SquaredDifference) X(Prelu) X(EluGrad) \
-  X(SwiGlu) X(GeluGrad) X(GeluTanhGrad) X(ReluGrad) X(LargerMagnitude)
+  X(SwiGlu) X(GeluGrad) X(GeluTanhGrad) X(ReluGrad) X(LargerMagnitude) X(MaximumSkippingNan)
 #define TRENCADIS_REDUCE_OPS(X) X(Sum) X(Prod) X(Max) X(Min) X(Amax)
 #define TRENCADIS_ENUMERATOR(name) k##name,
 // clang-format on

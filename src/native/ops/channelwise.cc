@@ -108,7 +108,7 @@ void RunPool(Call& call) {
   const size_t n = w.inChannels;
   MapImages(w, x, y, isAverage ? 0 : -INFINITY, [&](size_t pixel, const float* in, float* out) {
     float* result = out + pixel * n;
-    CombineTaps(w, isAverage ? Binary::kAdd : Binary::kMaximum, pixel, in, result);
+    CombineTaps(w, isAverage ? Binary::kAdd : Binary::kMaximumSkippingNan, pixel, in, result);
     if (isAverage) Ops().affine(result, InverseTapCount(w, pixel), nullptr, nullptr, result, n);
   });
 }
@@ -125,7 +125,7 @@ void MaxPoolGradient(const ChannelWindow& w, const View& x, const View& dy, cons
       results.Produce(index, 0, [&](float* out) {
         for (size_t pixel = 0; pixel < w.OutPixels(); pixel++) {
           ops.fill(-INFINITY, max, n);
-          CombineTaps(w, Binary::kMaximum, pixel, in, max);
+          CombineTaps(w, Binary::kMaximumSkippingNan, pixel, in, max);
           std::copy_n(gradient + pixel * n, n, static_cast<float*>(unrouted));
           w.ForEachTap(pixel, [&](size_t source, size_t) {
             ops.routeToMax(in + source * n, max, unrouted, out + source * n, n);

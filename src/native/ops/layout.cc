@@ -91,8 +91,9 @@ void Gather(Call& call) {
   at.target.Typed(at.source.type).Sized({at.outer, picks, at.inner});
   for (size_t i = 0; i < picks; i++) {
     if (static_cast<size_t>(at.indices.Integers()[i]) < at.length) continue;
-    throw std::out_of_range("the index " + std::to_string(at.indices.Integers()[i]) + " is outside an axis of length " +
-                            std::to_string(at.length));
+    // In the words of tfjs, which programs may match.
+    throw std::out_of_range("GatherV2: the index value " + std::to_string(at.indices.Integers()[i]) +
+                            " is not in [0, " + std::to_string(static_cast<ptrdiff_t>(at.length) - 1) + "]");
   }
   if (at.target.count == 0) return;
   ParallelRanges(at.outer * picks, at.inner, [&](size_t begin, size_t end) {
