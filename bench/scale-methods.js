@@ -4,7 +4,6 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { parseArgs } from "node:util";
-import * as tf from "@tensorflow/tfjs";
 import { autocast, CausalLM, convert, finalizeCalibration, Llama, nn, perplexity, prepare } from "trencadis";
 import { SCALE_METHODS } from "../dist/src/quantization/inc/scale-methods.js";
 import { PEERS_HOME } from "./contenders.js";
@@ -15,25 +14,20 @@ const { values, positionals } = parseArgs({
   allowPositionals: true,
 });
 const tokens = Number(values.tokens);
-const base = await CausalLM.fromPretrained(positionals[0] ?? join(PEERS_HOME, "smollm2"), { dtype: "bfloat16" });
+const source = positionals[0] ?? join(PEERS_HOME, "smollm2");
+const base = await CausalLM.fromPretrained(source, { dtype: "bfloat16" });
 const ids = mobyDickTokens(base.tokenizer, 2 * tokens + 2);
 const [scored, calibration] = [ids.slice(0, tokens + 1), ids.slice(tokens + 1)];
 const folder = mkdtempSync(join(tmpdir(), "trencadis-scales-"));
 const common = { dump_stats_path: join(folder, "measure") };
 const score = (model, text) => autocast({}, () => perplexity(model, text)).perplexity;
 
-/** Lends `work` a model with linear layers of its own, around the memory of the loaded weights. */
+/** Lends `work` a copy of the model, and its linear layers. */
 async function withCopy(work) {
-  const modules = new Map(base.namedModules());
-  const own = [];
-  const shared = (path) => modules.get(path);
-  const linear = (path) => {
-    const { inFeatures, outFeatures, weight, bias } = modules.get(path);
-    own.push(new nn.Linear(inFeatures, outFeatures, { weight: tf.variable(weight), bias: bias && tf.variable(bias) }));
-    return own.at(-1);
-  };
-  const result = await work(new Llama(base.config, { embedding: shared, norm: shared, linear, tiedHead: linear }), own);
-  for (const layer of own) layer.dispose();
+  const model = await Llama.fromPretrained(source, { dtype: "bfloat16" });
+  const linears = model.namedModules().flatMap(([, module]) => (module instanceof nn.Linear ? [module] : []));
+  const result = await work(model, linears);
+  model.dispose();
   return result;
 }
 

@@ -45,7 +45,7 @@ export function addModelCommand<Flags extends ModelFlags>(
   return program
     .command(name)
     .description(summary)
-    .argument("<folder>", "A Hugging Face folder of a Llama, Mistral or Qwen2 model")
+    .argument("<folder>", "A model's name on the Hugging Face hub, or its folder")
     .option(
       "--precision <name>",
       "32, bf16, 16, or fp8 for per-row FP8 weights and a bf16 head (default: float32 arithmetic on the weights as saved)",
@@ -71,7 +71,7 @@ export function checkDevice({ device, precision = "32-true", quant }: ModelFlags
 
 function fp8Weights({ device }: ModelFlags): LoadOptions["convert"] {
   const config = new Float8WeightOnlyConfig({ max: device && gaudiProfile(device).e4m3Max });
-  return (path, layer) => (layer instanceof Linear && path !== "lm_head" ? quantize(layer, config) : layer);
+  return (_path, layer, _config, { isHead }) => (layer instanceof Linear && !isHead ? quantize(layer, config) : layer);
 }
 
 /** The precision around the quantized modules, which a config's hp_dtype decides. */
@@ -90,7 +90,7 @@ async function loadWithConfig(folder: string, flags: ModelFlags, config: FP8Conf
     );
   }
   if (config.quantize) requireSomeMeasurements(config);
-  const deferred = new DeferredWeights(folder);
+  const deferred = new DeferredWeights();
   // Fake quantization keeps the original weights, and a split model records which variables are its shards.
   const canDefer = config.quantize && !config.settings.fake_quant && !splitFor(flags);
   const loaded = await loadIn(

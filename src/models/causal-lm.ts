@@ -1,28 +1,32 @@
-import { resolve } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { ByteTokenizer, PretrainedTokenizer, type Batch, type ChatMessage, type Tokenizer } from "../data/index.js";
+import { tokenizerIdentity } from "../data/tokenizer.js";
 import type { ShardRule } from "../distributed/planning/rules.js";
+import { startInEvalMode } from "../nn/modes.js";
 import { AdamW } from "../optim/index.js";
 import { addLora, loraOptions } from "../quantization/lora/adapters.js";
 import { configSchema } from "../quantization/tensors/configs.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
+import type { State } from "../support/state.js";
 import type { Metrics, TrainerEvent } from "../trainer/events.js";
 import type { Trainer } from "../trainer/trainer.js";
 import { TrainingModule, type OptimizerConfig, type StepOutput } from "../trainer/training-module.js";
-import { buildLayers, nextTokenLoss, type LanguageModel, type LlamaDecoder } from "./decoder.js";
+import { nextTokenLoss, type Decoder, type LanguageModel, type Layer } from "./decoder.js";
+import { configSchemaFor } from "./families/config.js";
+import { families, type ModelConfig, type ModelInputs } from "./families/index.js";
 import { complete, finish, isTextPrompt, withoutControlCharacters } from "./generation.js";
 import type { Completion, GenerationDefaults, Prompt } from "./generation.js";
+import { pretrainedSchema, resolveModel, resolveModelSync, revisionSchema } from "./hub/index.js";
 import { findOutOfRange, hasCountedLabel, IGNORED_LABEL } from "./labels.js";
-import { llamaConfigSchema, parseLlamaConfig, type LlamaConfig } from "./llama-config.js";
-import { llamaRules } from "./llama-shards.js";
-import { randomParts, type Layer } from "./parts.js";
+import { Network } from "./network.js";
 import { readConfig } from "./pretrained/folder.js";
 import { quantizingOnLoad } from "./pretrained/quantized-weights.js";
 import { readGenerationDefaults } from "./pretrained/generation-config.js";
-import { dtypeSchema, loadWeights, type LoadOptions } from "./pretrained/load.js";
-import { saveFolder, type SaveOptions } from "./pretrained/save.js";
+import type { LoadOptions } from "./pretrained/load.js";
+import { dtypeSchema } from "./pretrained/saved-weights.js";
+import type { SaveOptions } from "./pretrained/save.js";
 import { samplingOptions, type SamplingOptions } from "./sampling.js";
 
 function checkVocabulary(vocabulary: number, { vocabSize }: Tokenizer): void {
@@ -49,13 +53,23 @@ const isTokenizer = (value: unknown): value is Tokenizer => {
   return typeof encode === "function" && typeof decode === "function" && Number.isInteger(vocabSize);
 };
 
-/** A Llama that learns to predict the next token. Its parameters have the names of a bare `Llama`'s. */
-export class CausalLM extends TrainingModule implements LanguageModel {
-  static readonly options = z.strictObject({
-    pretrained: z.string().min(1).optional().meta({ path: true }).describe("A Hugging Face folder to start from."),
+/** Special tokens may lie past the model's vocabulary, as a padding token that was added later does. */
+function checkFits(tokenizer: Tokenizer, vocabulary: number, folder: string): void {
+  if (tokenizer.vocabSize <= vocabulary) return;
+  if (tokenizer instanceof PretrainedTokenizer && !tokenizer.decode([vocabulary], { skipSpecialTokens: true })) return;
+  throw new UsageError(
+    `The tokenizer has ${tokenizer.vocabSize} tokens, but the model in ${folder} has only ${vocabulary}. Use the tokenizer.json that came with it.`,
+  );
+}
+
+const makeOptions = () =>
+  z.strictObject({
+    pretrained: pretrainedSchema.optional(),
+    revision: revisionSchema.optional(),
     dtype: dtypeSchema.optional().describe("How pretrained weights are stored. By default, float32."),
-    config: llamaConfigSchema
-      .extend({ vocab_size: z.int().positive().optional().describe("By default, the tokenizer's: 256 for bytes.") })
+    config: configSchemaFor("causalLM", {
+      vocab_size: z.int().positive().optional().describe("By default, the tokenizer's: 256 for bytes."),
+    })
       .optional()
       .describe("For fresh weights, in place of pretrained: the keys of a Hugging Face config.json."),
     tokenizer: z
@@ -72,74 +86,105 @@ export class CausalLM extends TrainingModule implements LanguageModel {
     sampleTopK: z.int().positive().default(40).describe("That sample chooses among this many of the likeliest tokens."),
   });
 
+type OptionsSchema = ReturnType<typeof makeOptions>;
+let latest: { families: number; schema: OptionsSchema } | undefined;
+
+/** A decoder of any family that learns to predict the next token. Its parameters have transformers' names. */
+export class CausalLM extends TrainingModule implements LanguageModel {
+  /** They follow the families that are registered. */
+  static get options(): OptionsSchema {
+    const count = families().length;
+    if (latest?.families !== count) latest = { families: count, schema: makeOptions() };
+    return latest.schema;
+  }
+
   declare tokenizer: Tokenizer;
-  readonly config: LlamaConfig;
-  model: LlamaDecoder;
-  lm_head: Layer;
-  readonly #settings: z.output<typeof CausalLM.options>;
-  readonly #folder?: string;
+  readonly config: ModelConfig;
+  declare model: Decoder<object>;
+  declare lm_head: Layer;
+  readonly #settings: z.output<OptionsSchema>;
+  readonly #network: Network;
   #generation?: GenerationDefaults;
+  /** The most tokens of a training sequence. */
   #longestSeen?: number;
   #hasFinishedFit = false;
 
-  constructor(options: z.input<typeof CausalLM.options>);
+  constructor(options: z.input<OptionsSchema>);
   /** @internal */
-  constructor(options: z.input<typeof CausalLM.options>, loadOptions?: LoadOptions);
-  constructor(options: z.input<typeof CausalLM.options>, loadOptions?: LoadOptions) {
+  constructor(options: z.input<OptionsSchema>, loadOptions?: LoadOptions);
+  constructor(options: z.input<OptionsSchema>, loadOptions?: LoadOptions) {
     super();
-    this.#settings = parseOptions("CausalLM", CausalLM.options, options);
-    const { pretrained, config, dtype, quantization } = this.#settings;
+    // The family's own check of the config has the better messages.
+    const { config, ...others } = options ?? {};
+    this.#settings = { ...parseOptions("CausalLM", CausalLM.options, others), config };
+    const { pretrained, lora } = this.#settings;
     if (pretrained && config) throw new UsageError("CausalLM has both pretrained and config. Remove one of them.");
-    this.#folder = pretrained && resolve(pretrained);
-    const convert = pretrained && quantization ? quantizingOnLoad(pretrained, quantization) : undefined;
-    const layers = pretrained ? this.#load(pretrained, { dtype, convert, ...loadOptions }) : this.#initialize();
-    ({ config: this.config, model: this.model, lm_head: this.lm_head } = layers);
-    if (this.#settings.lora) addLora(this, this.#settings.lora);
+    this.#network = pretrained ? this.#load(pretrained, loadOptions) : this.#initialize();
+    this.config = this.#network.config;
+    if (!Object.hasOwn(this, "model")) Object.defineProperty(this, "model", { get: () => this.#network.backbone });
+    if (lora) addLora(this, lora);
   }
 
-  /** Loads a Hugging Face folder with its tokenizer. The model is in evaluation mode. */
-  static async fromPretrained(folder: string, options?: LoadOptions): Promise<CausalLM> {
-    return new CausalLM({ pretrained: folder }, options).eval();
+  /** Loads a model with its tokenizer, from the Hugging Face hub or a folder. The model is in evaluation mode. */
+  static async fromPretrained(source: string, options?: LoadOptions): Promise<CausalLM> {
+    await resolveModel(source, { revision: options?.revision });
+    return startInEvalMode(new CausalLM({ pretrained: source }, options));
   }
 
   /** The small files come first, so that a fault in one shows before any weight is read. */
-  #load(folder: string, options: LoadOptions) {
-    const { vocab_size: vocabulary } = readConfig(folder);
+  #load(source: string, options?: LoadOptions): Network {
+    const { dtype, quantization, tokenizer, revision = options?.revision } = this.#settings;
+    const { folder } = resolveModelSync(source, { revision });
+    const config = readConfig(folder);
+    Network.checkTask(config, "causalLM", source);
+    const convert = quantization ? quantizingOnLoad(folder, quantization) : undefined;
     this.#generation = readGenerationDefaults(folder);
-    this.tokenizer = this.#settings.tokenizer ?? new PretrainedTokenizer({ path: folder });
-    if (this.tokenizer.vocabSize > vocabulary) {
-      throw new UsageError(
-        `The tokenizer has ${this.tokenizer.vocabSize} tokens, but the model in ${folder} has only ${vocabulary}. Use the tokenizer.json that came with it.`,
-      );
-    }
-    return loadWeights(folder, options, buildLayers);
+    this.tokenizer = tokenizer ?? new PretrainedTokenizer({ path: folder });
+    checkFits(this.tokenizer, config.vocab_size, source);
+    return new Network(this, { dtype, convert, ...options, task: "causalLM", pretrained: source, revision });
   }
 
-  #initialize() {
-    const { config: given, dtype, tokenizer, samplePrompt } = this.#settings;
-    if (!given) throw new UsageError("CausalLM needs pretrained, a Hugging Face folder, or config for fresh weights.");
-    if (this.#settings.quantization)
-      throw new UsageError("CausalLM: quantization is for pretrained weights. Remove it.");
-    if (dtype) throw new UsageError("CausalLM: dtype is for pretrained weights. Fresh ones are float32, so remove it.");
-    const vocabulary = given.vocab_size ?? (tokenizer ?? new ByteTokenizer()).vocabSize;
+  #initialize(): Network {
+    const { config, tokenizer, samplePrompt } = this.#settings;
+    if (!config)
+      throw new UsageError("CausalLM needs pretrained, a hub name or a folder, or config for fresh weights.");
+    for (const key of ["quantization", "dtype", "revision"] as const) {
+      if (this.#settings[key]) throw new UsageError(`CausalLM: ${key} is for pretrained weights. Remove it.`);
+    }
+    const vocabulary = (config.vocab_size as number | undefined) ?? (tokenizer ?? new ByteTokenizer()).vocabSize;
     this.tokenizer = tokenizer ?? new FallbackTokenizer(vocabulary);
     if (tokenizer || samplePrompt) checkVocabulary(vocabulary, this.tokenizer);
-    const config = parseLlamaConfig({ ...given, vocab_size: vocabulary });
-    return buildLayers(config, randomParts(config));
+    return new Network(this, { task: "causalLM", config: { ...config, vocab_size: vocabulary } });
   }
 
   /** Writes a folder that transformers loads, with the tokenizer. */
   savePretrained(folder: string, options?: SaveOptions): void {
-    saveFolder(this, folder, { folder: this.#folder, tokenizer: this.tokenizer }, options);
+    this.#network.save(folder, { tokenizer: this.tokenizer }, options);
   }
 
   tensorParallelPlan(): ShardRule[] {
-    return llamaRules(this.config);
+    return this.#network.shardRules();
+  }
+
+  override outputHeads(): string[] {
+    return this.#network.outputHeads();
+  }
+
+  override savedSettings(): State {
+    return { tokenizer: tokenizerIdentity(this.tokenizer) };
+  }
+
+  override fittedState(): State {
+    return { longestSequence: this.#longestSeen ?? null };
+  }
+
+  override loadFittedState({ longestSequence }: State): void {
+    this.#longestSeen = typeof longestSequence === "number" ? longestSequence : undefined;
   }
 
   /** Logits [batch, tokens, vocabulary] from int32 ids [batch, tokens]. */
-  forward(ids: tf.Tensor): tf.Tensor {
-    return tf.tidy(() => this.lm_head.forward(this.model.forward(ids)));
+  forward(ids: ModelInputs | tf.Tensor): tf.Tensor {
+    return this.#network.forward(ids);
   }
 
   // The Trainer weights each batch by its counted labels, so accumulation and epoch means are per token.
@@ -163,7 +208,7 @@ export class CausalLM extends TrainingModule implements LanguageModel {
     this.#checkIds(ys, IGNORED_LABEL);
     if (!hasCountedLabel(ys)) return null;
     const loss = nextTokenLoss(this, xs, ys);
-    this.#longestSeen = Math.max(this.#longestSeen ?? 0, xs.shape[1] as number);
+    if (lossName === "train_loss") this.#longestSeen = Math.max(this.#longestSeen ?? 0, xs.shape[1] as number);
     this.log(lossName, loss, { progBar: true });
     return loss;
   }
@@ -176,7 +221,7 @@ export class CausalLM extends TrainingModule implements LanguageModel {
       { parameters: parameters.filter(({ rank }) => rank <= 1), weightDecay: 0 },
     ];
     const fineTuningRate = this.#settings.lora ? 2e-4 : 2e-5;
-    return new AdamW(groups, { lr: this.#folder ? fineTuningRate : 1e-3, betas: [0.9, 0.95] });
+    return new AdamW(groups, { lr: this.#network.folder ? fineTuningRate : 1e-3, betas: [0.9, 0.95] });
   }
 
   onValidationEnd({ trainer, metrics }: TrainerEvent<"validationEnd">): void {

@@ -1,6 +1,7 @@
+export { AutoModel } from "./auto-model.js";
 export { CausalLM } from "./causal-lm.js";
 export { CNNClassifier, MLPClassifier } from "./classifiers.js";
-export type { LlamaConfig, LlamaConfigInput } from "./llama-config.js";
+export type { LlamaConfig, LlamaConfigInput } from "./families/llama/config.js";
 export { Llama } from "./llama.js";
 export type { SamplingOptions } from "./sampling.js";
 export type { LanguageModel } from "./decoder.js";
@@ -9,3 +10,8 @@ export type { LoadOptions } from "./pretrained/load.js";
 export type { Completion } from "./generation.js";
 export type { SaveOptions } from "./pretrained/save.js";
 export { VisionTransformer } from "./vision-transformer.js";
+export { Decoder, languageHead } from "./decoder.js";
+export type { DecoderCache } from "./decoder-cache.js";
+export { Backbone, defineHead, families, labelsOf, registerFamily } from "./families/index.js";
+export type { Family, Head, ImageInputs, ModelConfig, ModelInputs, Task, TextInputs } from "./families/index.js";
+export { Network, type NetworkOptions } from "./network.js";

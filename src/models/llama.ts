@@ -1,49 +1,64 @@
-import { resolve } from "node:path";
-import * as tf from "@tensorflow/tfjs";
+import type * as tf from "@tensorflow/tfjs";
 import type { ShardRule } from "../distributed/planning/rules.js";
 import { Module } from "../nn/index.js";
-import { buildLayers, type LanguageModel, type LlamaDecoder } from "./decoder.js";
-import { parseLlamaConfig, type LlamaConfig, type LlamaConfigInput } from "./llama-config.js";
-import { llamaRules } from "./llama-shards.js";
-import { randomParts, type Layer, type Parts } from "./parts.js";
-import { loadWeights, type LoadOptions } from "./pretrained/load.js";
-import { saveFolder, type SaveOptions } from "./pretrained/save.js";
+import { startInEvalMode } from "../nn/modes.js";
+import { UsageError } from "../support/errors.js";
+import type { LanguageModel, Layer } from "./decoder.js";
+import { LLAMA_TYPES, type LlamaConfig, type LlamaConfigInput } from "./families/llama/config.js";
+import type { LlamaDecoder } from "./families/llama/modules.js";
+import { resolveModel } from "./hub/index.js";
+import { Network, type NetworkOptions } from "./network.js";
+import { readConfig } from "./pretrained/folder.js";
+import type { LoadOptions } from "./pretrained/load.js";
+import type { SaveOptions } from "./pretrained/save.js";
 
-/** A Llama, Mistral or Qwen2 language model. */
+function checkType(type: unknown = "llama"): void {
+  if (LLAMA_TYPES.some((known) => known === type)) return;
+  throw new UsageError(
+    `Llama: model_type is ${JSON.stringify(type)}, not one of ${LLAMA_TYPES.join(", ")}. Use CausalLM or AutoModel.`,
+  );
+}
+
+/** A Llama, Mistral or Qwen language model, without a tokenizer or a training step. */
 export class Llama extends Module implements LanguageModel {
   readonly config: LlamaConfig;
-  model: LlamaDecoder;
-  lm_head: Layer;
-  #folder?: string;
+  declare model: LlamaDecoder;
+  declare lm_head: Layer;
+  readonly #network: Network;
 
   /** Makes fresh weights, from the keys of a Hugging Face config.json. */
   constructor(config: LlamaConfigInput);
   /** @internal */
-  constructor(config: LlamaConfigInput, parts: Parts);
-  constructor(config: LlamaConfigInput, parts?: Parts) {
+  constructor(config: undefined, source: Omit<NetworkOptions, "task">);
+  constructor(config?: LlamaConfigInput, source?: Omit<NetworkOptions, "task">) {
     super();
-    this.config = parseLlamaConfig(config);
-    ({ model: this.model, lm_head: this.lm_head } = buildLayers(this.config, parts ?? randomParts(this.config)));
+    checkType(config?.model_type);
+    this.#network = new Network(this, { config, ...source, task: "causalLM" });
+    this.config = this.#network.config as LlamaConfig;
   }
 
-  /** Loads a Hugging Face folder, one weight at a time. The model is in evaluation mode. */
-  static async fromPretrained(folder: string, options?: LoadOptions): Promise<Llama> {
-    const llama = loadWeights(folder, options, (config, parts) => new Llama(config, parts));
-    llama.#folder = resolve(folder);
-    return llama.eval();
+  /** Loads a model from the Hugging Face hub or a folder, one weight at a time. It is in evaluation mode. */
+  static async fromPretrained(source: string, options?: LoadOptions): Promise<Llama> {
+    const { folder } = await resolveModel(source, { revision: options?.revision });
+    checkType(readConfig(folder).model_type);
+    return startInEvalMode(new Llama(undefined, { ...options, pretrained: source }));
   }
 
   /** Writes a folder that transformers loads, with the tokenizer of the folder that the model came from. */
   savePretrained(folder: string, options?: SaveOptions): void {
-    saveFolder(this, folder, { folder: this.#folder }, options);
+    this.#network.save(folder, {}, options);
   }
 
   tensorParallelPlan(): ShardRule[] {
-    return llamaRules(this.config);
+    return this.#network.shardRules();
+  }
+
+  override outputHeads(): string[] {
+    return this.#network.outputHeads();
   }
 
   /** Logits [batch, tokens, vocabulary] from int32 ids [batch, tokens]. */
   forward(ids: tf.Tensor): tf.Tensor {
-    return tf.tidy(() => this.lm_head.forward(this.model.forward(ids)));
+    return this.#network.forward(ids);
   }
 }

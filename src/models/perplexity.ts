@@ -1,8 +1,9 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
+import { enterEvalMode } from "../nn/modes.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
-import { contextLengthOf, enterEvaluation, nextTokenLoss, type LanguageModel } from "./decoder.js";
+import { contextLengthOf, nextTokenLoss, type LanguageModel } from "./decoder.js";
 
 const DEFAULT_SEQ_LEN = 512;
 
@@ -40,7 +41,7 @@ export function perplexity(
   const all = Int32Array.from({ length: Math.min(ids.length, maxTokens) }, (_, index) => ids[index]);
   const tokens = all.length - 1;
   let sum = 0;
-  const leaveEvaluation = enterEvaluation(model);
+  const leaveEvaluation = enterEvalMode(model);
   try {
     for (let start = 0; start < tokens; start += seqLen) {
       const count = Math.min(seqLen, tokens - start);

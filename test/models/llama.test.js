@@ -5,7 +5,7 @@ import { autocast, CausalLM, Llama, optim } from "trencadis";
 import { beforeAll, describe, expect, test } from "vitest";
 import { fused } from "../../src/backend/index.js";
 import { loadSafetensors } from "../../src/io/safetensors.js";
-import { RotaryEmbedding } from "../../src/models/rotary.js";
+import { RotaryEmbedding } from "../../src/models/families/llama/rotary.js";
 import { expectClose, gradientsOf, valuesOf, switchTo } from "../nn/helpers.js";
 
 const TINY = { vocab_size: 7, hidden_size: 8, intermediate_size: 5, num_hidden_layers: 2, num_attention_heads: 4 };
@@ -91,7 +91,7 @@ describe.each(["native", "tfjs"])("on the %s engine", (engine) => {
 test.each([
   [{ hidden_act: "gelu" }, /hidden_act is "gelu": only "silu" is supported/],
   [{ model_type: "gpt2" }, /model_type/],
-  [{ attention_dropout: 0.1 }, /attention_dropout is 0.1/],
+  [{ attention_dropout: 1.5 }, /attention_dropout is 1.5/],
   [{ rope_scaling: { rope_type: "llama3" } }, /rope_scaling/],
   [{ rope_parameters: { rope_type: "mrope" } }, /rope_parameters.rope_type is "mrope"/],
   [{ rope_theta: 5, rope_parameters: { rope_theta: 6 } }, /rope_theta is 5/],

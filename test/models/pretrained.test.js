@@ -119,7 +119,7 @@ describe("loading", () => {
 
   test.each([
     [{ model_type: "gemma" }, /config.json: model_type "gemma" is not supported/],
-    [{ architectures: ["LlamaForSequenceClassification"] }, /LlamaForSequenceClassification/],
+    [{ model_type: "bert" }, /bert, which cannot generate text. These can: llama, /],
     [{ quantization_config: { quant_method: "gptq" } }, /quantization_config \(gptq\)/],
     [{ attn_logit_softcapping: 50 }, /"attn_logit_softcapping" is not supported/],
     [{ hidden_act: "gelu" }, /config.json: hidden_act is "gelu"/],
@@ -174,14 +174,6 @@ describe("loading", () => {
     const folder = copyOf("llama");
     changeJson(folder, "model.safetensors.index.json", { weight_map: { a: "../model.safetensors" } });
     await expect(Llama.fromPretrained(folder)).rejects.toThrow("not a file of that folder");
-  });
-
-  test("a sequence past the sliding window is refused, unless no layer slides", async () => {
-    const run = async (folder) => (await Llama.fromPretrained(folder)).forward(tf.ones([1, 49], "int32")).shape;
-    await expect(run(fixture("mistral"))).rejects.toThrow("sliding_window (48)");
-    const window = { sliding_window: 48, max_window_layers: 1, layer_types: undefined };
-    await expect(run(copyOf("qwen2", { ...window, use_sliding_window: true }))).rejects.toThrow("sliding_window (48)");
-    expect(await run(copyOf("qwen2", window))).toEqual([1, 49, 300]);
   });
 });
 

@@ -5,7 +5,7 @@ import { z } from "zod";
 import { BYTES_PER_VALUE } from "../../backend/index.js";
 import { balanceOf, type Balance } from "../../distributed/planning/balance.js";
 import { chooseGrain, MAX_RANKS } from "../../distributed/planning/plan-shards.js";
-import { planLlama } from "../../models/llama-shards.js";
+import { planFor } from "../../models/network.js";
 import { CONFIG_FILE, readConfigFile } from "../../models/pretrained/folder.js";
 import { parseOptions } from "../../support/options.js";
 import { printReport, type Report } from "../output.js";
@@ -63,7 +63,7 @@ function plan(path: string, flags: object): Report {
   const grain = chooseGrain(given);
   const config = readConfigFile(existsSync(path) && statSync(path).isDirectory() ? join(path, CONFIG_FILE) : path);
   const [balanced, deepspeed] = (["balanced", "deepspeed"] as const).map((policy) =>
-    balanceOf(planLlama(config, devices, { grain, policy }, BYTES_PER_VALUE[dtype])),
+    balanceOf(planFor(config, devices, { grain, policy }, BYTES_PER_VALUE[dtype])),
   );
   return {
     fields: { devices, grain, dtype, balanced: asFields(balanced), deepspeed: asFields(deepspeed) },

@@ -1,9 +1,9 @@
 import * as tf from "@tensorflow/tfjs";
 import { storageOf } from "../../backend/index.js";
-import { Linear, type Module } from "../../nn/index.js";
+import { Linear } from "../../nn/index.js";
 import { isParameter } from "../../nn/variables.js";
-import { WeightReader } from "./read-weight.js";
-import { WeightFiles } from "./weight-files.js";
+import type { ConvertHook } from "./load.js";
+import { SavedWeights } from "./saved-weights.js";
 
 const FIELD = { configurable: true, enumerable: true, writable: true };
 
@@ -12,20 +12,17 @@ const FIELD = { configurable: true, enumerable: true, writable: true };
  * changes a layer. A weight is read when it is asked for, and lasts until another is, or until it is replaced.
  */
 export class DeferredWeights {
-  readonly #reader = new WeightReader();
   readonly #waiting = new Map<Linear, () => tf.Variable>();
-  #files?: WeightFiles;
+  #files?: SavedWeights;
   #latest?: { layer: Linear; weight: tf.Variable };
 
-  constructor(private readonly folder: string) {}
-
   /** The `convert` hook of `fromPretrained`. The head stays, because it may be tied. */
-  readonly defer = (path: string, layer: Module): void => {
-    if (!(layer instanceof Linear) || path === "lm_head") return;
+  readonly defer: ConvertHook = (path, layer, config, { isHead, folder }) => {
+    if (!(layer instanceof Linear) || isHead) return;
     const [name, storage] = [`${path}.weight`, storageOf(layer.weight)];
     const read = () => {
-      const file = (this.#files ??= new WeightFiles(this.folder)).fileOf(name);
-      const weight = tf.tidy(() => tf.variable(this.#reader.read(file, name, storage)));
+      const files = (this.#files ??= new SavedWeights(folder, config));
+      const weight = tf.tidy(() => tf.variable(files.read(name, storage)));
       isParameter(weight);
       return weight;
     };

@@ -1,33 +1,36 @@
 import { existsSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { isRecord, readJsonObject } from "../../io/json.js";
-import { UsageError } from "../../support/errors.js";
+import { listNames } from "../../nn/names.js";
+import { UsageError, warnOnce } from "../../support/errors.js";
 import { nearestName } from "../../support/options.js";
 import { findLastCheckpoint, lastCheckpointIn } from "../../trainer/run-folder.js";
-import { ARCHITECTURES, llamaConfigSchema, parseLlamaConfig, type LlamaConfig } from "../llama-config.js";
+import { parseConfig, schemaOf } from "../families/config.js";
+import type { Family, ModelConfig } from "../families/family.js";
+import { familyOf } from "../families/registry.js";
 
 export const CONFIG_FILE = "config.json";
 export const GENERATION_FILE = "generation_config.json";
 
-/** Notes that tools leave in a config.json, and settings for decoding that old releases of transformers wrote there. */
+/** Notes that tools leave in a config.json, and settings that old releases of transformers wrote into every one. */
 const NOTE_KEYS = new RegExp(
-  "^(_.*|.*_token_id|.*_version|unsloth_.*|transformers\\.js_config|task_specific_params|finetuning_task|prefix|" +
+  "^(_.*|.*_token_ids?|.*_version|unsloth_.*|transformers\\.js_config|task_specific_params|finetuning_task|prefix|" +
     "tokenizer_class|gradient_checkpointing|attn_implementation|max_sequence_length|max_length|min_length|" +
-    "do_sample|temperature|top_k|top_p|repetition_penalty|num_beams|output_past|torchscript|use_bfloat16)$",
+    "do_sample|temperature|top_k|top_p|repetition_penalty|num_beams|output_past|torchscript|use_bfloat16|" +
+    "is_decoder|tie_word_embeddings|model_name|directionality|pooler_(fc_size|num_.*|size_per_head|type)|" +
+    "sbert_ce_default_activation_function|sentence_transformers)$",
 );
 
-/** Where transformers' defaults differ from Llama's. */
-const FAMILY_DEFAULTS: Record<string, object> = {
-  mistral: { num_key_value_heads: 8, max_position_embeddings: 131072, sliding_window: 4096 },
-  qwen2: { num_key_value_heads: 32, max_position_embeddings: 32768, sliding_window: 4096 },
-};
+/** Keys that, when they are set, ask for a computation that no family has unless it lists the key. */
+const UNSUPPORTED_KEYS = new RegExp(
+  "^(quantization_config|compression_config|.*_softcapping|clip_qkv|logit_scale|pruned_heads|" +
+    "is_encoder_decoder|add_cross_attention|alibi|use_alibi|num_local_experts|num_experts)$",
+);
 
 export function checkFolder(folder: string): void {
   if (typeof folder !== "string" || folder === "") throw new UsageError("Give the path of a model's folder.");
   if (!existsSync(folder)) {
-    throw new UsageError(
-      `There is no folder ${folder}. Nothing is downloaded: give the path of a model on this machine.`,
-    );
+    throw new UsageError(`There is no folder ${folder}. Check the path.`);
   }
   if (!statSync(folder).isDirectory()) {
     throw new UsageError(`${folder} is a file. Give the folder that holds ${CONFIG_FILE}, such as ${dirname(folder)}.`);
@@ -41,41 +44,56 @@ export function checkFolder(folder: string): void {
   }
 }
 
-function checkFamily(path: string, { model_type: type = "llama", architectures }: Record<string, unknown>): void {
-  if (typeof type !== "string" || !Object.hasOwn(ARCHITECTURES, type)) {
-    throw new UsageError(
-      `${path}: model_type ${JSON.stringify(type)} is not supported. Use a llama, mistral or qwen2 model.`,
-    );
-  }
-  const expected = ARCHITECTURES[type as keyof typeof ARCHITECTURES];
-  const isExpected = (name: unknown) => typeof name === "string" && name.toLowerCase() === expected.toLowerCase();
-  const other = [architectures ?? []].flat().find((name) => !isExpected(name));
-  if (other === undefined) return;
-  throw new UsageError(`${path}: architectures has ${JSON.stringify(other)}, but only ${expected} is supported.`);
-}
+const isSet = (value: unknown) => Boolean(value) && !(isRecord(value) && Object.keys(value).length === 0);
 
 function refuseKey(path: string, key: string, value: unknown): never {
   if (key === "quantization_config") {
     const method = isRecord(value) && typeof value.quant_method === "string" ? ` (${value.quant_method})` : "";
     throw new UsageError(`${path}: quantization_config${method} is not supported. Use the model's unquantized folder.`);
   }
-  const meant = nearestName(key, Object.keys(llamaConfigSchema.shape));
-  const fix = meant ? `Did you mean "${meant}"?` : "If it does not change what the model computes, remove it.";
-  throw new UsageError(`${path}: "${key}" is not supported. ${fix}`);
+  throw new UsageError(`${path}: "${key}" is not supported, and without it the model would compute something else.`);
 }
 
-/** A folder's config.json. Any key that might change the model's output is either implemented or refused. */
-export function readConfig(folder: string): LlamaConfig {
+function warnOfUnknownKeys(path: string, unknown: string[], known: string[]): void {
+  if (unknown.length === 0) return;
+  const described = unknown.map((key) => {
+    const meant = nearestName(key.slice(0, 80), known);
+    return JSON.stringify(key.slice(0, 80)) + (meant ? ` (did you mean "${meant}"?)` : "");
+  });
+  warnOnce(`${path} has keys that are unknown for this kind of model, and have no effect: ${listNames(described, 8)}.`);
+}
+
+/** A class that transformers does not have comes with code of its own, which may compute anything. */
+function warnOfOwnCode(path: string, family: Family, architectures: unknown): void {
+  const isStandard = (name: unknown) =>
+    /^[A-Z\d]+(For\w+|Backbone)$/i.test(`${name}`) && !/Bidirectional/i.test(`${name}`);
+  const known = [family.backbone, ...Object.values(family.heads)].map((part) => part.architecture.toLowerCase());
+  const other = [architectures ?? []]
+    .flat()
+    .find((name) => !known.includes(`${name}`.toLowerCase()) && !isStandard(name));
+  if (other === undefined) return;
+  warnOnce(`${path} names the class ${JSON.stringify(other)}, which is read as a plain ${family.modelType} model.`);
+}
+
+/** A folder's config.json. A key that would change the model's output is either implemented or refused. */
+export function readConfig(folder: string): ModelConfig {
   checkFolder(folder);
   return readConfigFile(join(folder, CONFIG_FILE));
 }
 
-export function readConfigFile(path: string): LlamaConfig {
+export function readConfigFile(path: string): ModelConfig {
   const saved = readJsonObject(path);
-  checkFamily(path, saved);
-  const known = Object.entries(saved).filter(([key, value]) => {
-    if (Object.hasOwn(llamaConfigSchema.shape, key)) return true;
-    return value === null || NOTE_KEYS.test(key) ? false : refuseKey(path, key, value);
-  });
-  return parseLlamaConfig({ ...FAMILY_DEFAULTS[String(saved.model_type)], ...Object.fromEntries(known) }, path);
+  const family = familyOf(saved, path);
+  const known = [...Object.keys(schemaOf(family).shape), ...Object.keys(family.aliases ?? {})];
+  const others = Object.keys(saved).filter((key) => !known.includes(key) && saved[key] !== null);
+  for (const key of others) if (UNSUPPORTED_KEYS.test(key) && isSet(saved[key])) refuseKey(path, key, saved[key]);
+  const kept = Object.entries(saved).filter(([key]) => known.includes(key));
+  const config = parseConfig({ ...family.fileDefaults, ...Object.fromEntries(kept) }, path);
+  warnOfUnknownKeys(
+    path,
+    others.filter((key) => !NOTE_KEYS.test(key) && !UNSUPPORTED_KEYS.test(key)),
+    known,
+  );
+  warnOfOwnCode(path, family, saved.architectures);
+  return config;
 }

@@ -1,167 +1,241 @@
+/** Fills a model that was built without weights from a folder, one layer at a time. */
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
-import { BYTES_PER_VALUE } from "../../backend/index.js";
+import { toStorage } from "../../backend/index.js";
+import { planningOptions } from "../../distributed/planning/plan-shards.js";
+import type { ShardRule } from "../../distributed/planning/rules.js";
+import { checkRunnable, connectShards, groupSchema } from "../../distributed/tensor-parallel/shard-module.js";
 import type { TensorSlice } from "../../io/slices.js";
-import { Embedding, Linear, RMSNorm } from "../../nn/index.js";
-import { listNames } from "../../nn/names.js";
+import { Embedding, Linear, type Module } from "../../nn/index.js";
+import { isWithin, joinPath, listNames, parentPath } from "../../nn/names.js";
+import { initialized } from "../../nn/placeholders.js";
 import { isParameter } from "../../nn/variables.js";
 import { QuantizedLinear } from "../../quantization/tensors/quantized-linear.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
-import type { LanguageModel } from "../decoder.js";
-import type { LlamaConfig } from "../llama-config.js";
-import { shardedLoad, shardedLoadOptions } from "../llama-shards.js";
-import { checkFitsInMemory, paddingIndexOf, type Layer, type Parts } from "../parts.js";
-import { readConfig } from "./folder.js";
-import { QuantizedWeights } from "./quantized-weights.js";
-import { savedStorage, WeightReader } from "./read-weight.js";
-import { WeightFiles } from "./weight-files.js";
+import type { Layer } from "../decoder.js";
+import type { ModelConfig } from "../families/family.js";
+import { familyOf } from "../families/registry.js";
+import { revisionSchema } from "../hub/index.js";
+import { allSlots, checkFitsInMemory, planShardsOf, slotsOf, type Slot } from "./empty-model.js";
+import { dtypeSchema, SavedWeights } from "./saved-weights.js";
 
 const hook = <Hook>() => z.custom<Hook>((value) => typeof value === "function", "expected a function").optional();
 
-export const dtypeSchema = z.enum(["float32", "bfloat16", "float16", "auto"]);
+export type ConvertHook = (
+  path: string,
+  layer: Linear | Embedding,
+  config: ModelConfig,
+  about: { isHead: boolean; folder: string },
+) => Layer | undefined | void;
 
 const loadOptions = z.strictObject({
   /** How weights are stored. "auto" keeps each as it was saved. */
   dtype: dtypeSchema.default("float32"),
+  revision: revisionSchema.optional(),
   /** The part of a weight or bias to read. The rest is never touched. */
-  slice: hook<(name: string, shape: number[], config: LlamaConfig) => TensorSlice | undefined>(),
+  slice: hook<(name: string, shape: number[], config: ModelConfig) => TensorSlice | undefined>(),
   /** Splits the model over a group of ranks, each of which reads only its own slices. */
-  tensorParallel: shardedLoadOptions.optional(),
+  tensorParallel: planningOptions.extend({ group: groupSchema }).optional(),
   /** Gets each plain layer as soon as it is read, and may return what takes its place. It frees the weights that it drops. */
-  convert: hook<(path: string, layer: Linear | Embedding, config: LlamaConfig) => Layer | undefined | void>(),
+  convert: hook<ConvertHook>(),
 });
 
 export type LoadOptions = z.input<typeof loadOptions>;
 
-/** Old releases of transformers saved the rotary frequencies. */
-const isDerived = (name: string) => name.endsWith(".rotary_emb.inv_freq");
+export interface EmptyModel {
+  model: Module;
+  config: ModelConfig;
+  /** The class in transformers that it stands for. */
+  architecture: string;
+  /** Whether the model is the backbone itself. */
+  isBare: boolean;
+  shardRules(): ShardRule[];
+}
 
-class SavedParts implements Parts {
-  readonly #unread: Set<string>;
-  readonly #reader = new WeightReader();
+class Loader {
+  /** The weights that the folder lacks and that start from their initial values, by their names in the model. */
+  readonly fresh: string[] = [];
+  readonly #saved: SavedWeights;
+  /** The name in the folder of each variable that is read. */
+  readonly #sources = new Map<tf.Variable, string>();
+  readonly #filled = new Map<tf.Variable, tf.Variable>();
   readonly #made: { dispose(): void }[] = [];
-  #quantized?: QuantizedWeights;
-  #embedding?: tf.Variable;
+  readonly #field: string;
 
   constructor(
-    private readonly files: WeightFiles,
-    private readonly config: LlamaConfig,
+    private readonly folder: string,
+    private readonly target: EmptyModel,
     private readonly options: z.output<typeof loadOptions>,
   ) {
-    this.#unread = new Set(files.names.filter((name) => !isDerived(name)));
+    this.#field = familyOf(target.config).backbone.field;
+    const names = allSlots(target.model).map(({ name }) => name);
+    const headNames = names.filter((name) => this.#isInHead(name));
+    this.#saved = new SavedWeights(folder, target.config, headNames);
   }
 
-  #read(name: string, shape: number[]): tf.Tensor {
-    const file = this.files.fileOf(name);
-    const saved = savedStorage(file, name);
-    if (!tf.util.arraysEqual(file.info(name).shape, shape)) {
-      throw new UsageError(
-        `${file.path}: "${name}" is [${file.info(name).shape}], but config.json calls for [${shape}]. Use the config and weights of one model.`,
-      );
+  #fullName(name: string): string {
+    return this.target.isBare ? joinPath(this.#field, name) : name;
+  }
+
+  #isInHead(name: string): boolean {
+    return !isWithin(this.#fullName(name), this.#field);
+  }
+
+  #isOptional(fullName: string): boolean {
+    const { optional = [] } = familyOf(this.target.config).backbone;
+    return optional.some((part) => isWithin(fullName, joinPath(this.#field, part)));
+  }
+
+  /** Whether the folder was saved with the head that is being loaded. Old folders of language models do not say. */
+  get #hasThisHead(): boolean {
+    const { config, architecture } = this.target;
+    const usual = familyOf(config).heads.causalLM?.architecture ?? [];
+    return [config.architectures ?? usual]
+      .flat()
+      .some((name) => `${name}`.toLowerCase() === architecture.toLowerCase());
+  }
+
+  /** Finds every fault that the files' headers show, before a weight is read. */
+  match(): void {
+    const saved = this.#saved;
+    const unread = new Set(saved.names);
+    const tied = new Map<tf.Variable, string[]>();
+    for (const { name, empty } of allSlots(this.target.model)) tied.set(empty, [...(tied.get(empty) ?? []), name]);
+    for (const [empty, names] of tied) {
+      const wanted = names.map((name) => this.#fullName(name));
+      const [source, ...copies] = wanted.filter((name) => saved.has(name));
+      const mayLack = this.#isOptional(wanted[0]) || (this.#isInHead(names[0]) && !this.#hasThisHead);
+      const hasSibling = () => saved.names.some((name) => parentPath(name) === parentPath(wanted[0]));
+      if (source === undefined && mayLack && !hasSibling()) {
+        this.fresh.push(names[0]);
+        continue;
+      }
+      saved.check(source ?? wanted[0], empty.shape);
+      if (copies.some((copy) => !saved.areEqual(source, copy))) {
+        throw new UsageError(
+          `${this.folder} has different weights for the head and the embedding. Set tie_word_embeddings to false in its config.json.`,
+        );
+      }
+      this.#sources.set(empty, source);
+      for (const name of wanted) unread.delete(name);
     }
-    this.#unread.delete(name);
-    const { dtype, slice } = this.options;
-    return this.#reader.read(file, name, dtype === "auto" ? saved : dtype, slice?.(name, shape, this.config));
+    const isStray = (name: string) =>
+      isWithin(name, this.#field) ? !this.#isOptional(name) : this.#hasThisHead && !this.target.isBare;
+    const stray = [...unread].filter(isStray).map((name) => saved.savedName(name));
+    if (stray.length === 0) return;
+    throw new UsageError(
+      `${this.folder} holds ${listNames(stray, 3)}, for which config.json has no place. Use the config and weights of one model.`,
+    );
   }
 
-  #parameter(name: string, shape: number[]): tf.Variable {
-    const variable = tf.tidy(() => tf.variable(this.#read(name, shape)));
+  #read({ name, empty }: Slot): tf.Variable {
+    const { dtype, slice } = this.options;
+    const source = this.#sources.get(empty);
+    if (source === undefined) return this.#initialize(empty);
+    // Running statistics move in small steps, which 16 bits would round away.
+    const storage = !isParameter(empty) ? "float32" : dtype === "auto" ? this.#saved.storageOf(source) : dtype;
+    const part = slice?.(name, empty.shape, this.target.config);
+    const variable = tf.tidy(() => tf.variable(this.#saved.read(source, storage, part), isParameter(empty)));
     isParameter(variable);
-    this.#made.push(variable);
+    variable.trainable = empty.trainable;
+    empty.dispose();
     return variable;
   }
 
-  #converted(path: string, layer: Linear | Embedding): Layer {
-    const result = this.options.convert?.(path, layer, this.config) ?? layer;
+  #initialize(empty: tf.Variable): tf.Variable {
+    const { dtype } = this.options;
+    const variable = initialized(empty);
+    if (dtype !== "auto" && isParameter(variable)) tf.tidy(() => variable.assign(toStorage(variable, dtype)));
+    return variable;
+  }
+
+  #fillSlot(slot: Slot): void {
+    if (!this.#filled.has(slot.empty)) {
+      this.#filled.set(slot.empty, this.#read(slot));
+      this.#made.push(this.#filled.get(slot.empty) as tf.Variable);
+    }
+    Reflect.set(slot.holder, slot.key, this.#filled.get(slot.empty));
+  }
+
+  #quantizedLayer(path: string, layer: Linear): Layer {
+    const [name, { shape }] = [`${path}.weight`, layer.weight];
+    const part = this.options.slice?.(name, shape, this.target.config);
+    const weight = this.#saved.readQuantized(this.#fullName(name), shape, part);
+    this.#made.push(weight);
+    for (const slot of slotsOf(layer, path)) if (slot.key !== "weight") this.#fillSlot(slot);
+    return new QuantizedLinear(weight, layer.bias);
+  }
+
+  #plainLayer(path: string, layer: Module): Module {
+    for (const slot of slotsOf(layer, path)) this.#fillSlot(slot);
+    if (!(layer instanceof Linear || layer instanceof Embedding)) return layer;
+    // A slice makes a layer smaller than it was built.
+    const [rows, columns] = layer.weight.shape;
+    if (layer instanceof Linear) Object.assign(layer, { outFeatures: rows, inFeatures: columns });
+    else if (rows === layer.numEmbeddings) Object.assign(layer, { embeddingDim: columns });
+    else Object.assign(layer, { numEmbeddings: rows, paddingIdx: undefined });
+    const isHead = this.#isInHead(path) || this.fresh.includes(`${path}.weight`);
+    const result = this.options.convert?.(path, layer, this.target.config, { isHead, folder: this.folder }) ?? layer;
     this.#made.push(result);
     return result;
   }
 
-  embedding(path: string): Layer {
-    const { vocab_size: vocabulary, hidden_size: width, tie_word_embeddings: isTied } = this.config;
-    // Some tools save a tied matrix under the head's name only.
-    const isUnderHead = isTied && !this.files.has(`${path}.weight`) && this.files.has("lm_head.weight");
-    const weight = this.#parameter(isUnderHead ? "lm_head.weight" : `${path}.weight`, [vocabulary, width]);
-    this.#embedding = weight;
-    const [rows, columns] = weight.shape;
-    const paddingIdx = rows === vocabulary ? paddingIndexOf(this.config) : undefined;
-    return this.#converted(path, new Embedding(rows, columns, { weight, paddingIdx }));
-  }
-
-  linear(path: string, inputs: number, outputs: number, hasBias: boolean): Layer {
-    const quantized = (this.#quantized ??= new QuantizedWeights(this.files));
-    const [name, shape] = [`${path}.weight`, [outputs, inputs]];
-    if (quantized.has(name)) {
-      const weight = quantized.read(name, shape, this.options.slice?.(name, shape, this.config));
-      this.#made.push(weight);
-      for (const part of quantized.partsOf(name)) this.#unread.delete(part);
-      return new QuantizedLinear(weight, hasBias ? this.#parameter(`${path}.bias`, [outputs]) : undefined);
+  fill(): void {
+    const { model } = this.target;
+    for (const [path, layer] of model.namedModules()) {
+      const isQuantized = layer instanceof Linear && this.#saved.isQuantized(this.#fullName(`${path}.weight`));
+      const result = isQuantized ? this.#quantizedLayer(path, layer) : this.#plainLayer(path, layer);
+      if (result !== layer) model.replaceModule(path, result);
     }
-    const weight = this.#parameter(name, shape);
-    return this.#linear(path, weight, hasBias && this.#parameter(`${path}.bias`, [outputs]));
-  }
-
-  tiedHead(path: string): Layer {
-    // Where the matrix was saved twice, this copy is still unread.
-    if (this.#unread.delete(`${path}.weight`) && !this.files.areEqual(`${path}.weight`, "model.embed_tokens.weight")) {
-      throw new UsageError(
-        `${this.files.folder} has different weights for the head and the embedding. Set tie_word_embeddings to false in its config.json.`,
-      );
-    }
-    return this.#linear(path, this.#embedding as tf.Variable, false);
-  }
-
-  #linear(path: string, weight: tf.Variable, bias: tf.Variable | false): Layer {
-    return this.#converted(path, new Linear(weight.shape[1] as number, weight.shape[0], { weight, bias }));
-  }
-
-  norm(path: string): RMSNorm {
-    const { hidden_size: width, rms_norm_eps: eps } = this.config;
-    const norm = new RMSNorm(width, { eps });
-    norm.weight.dispose();
-    norm.weight = this.#parameter(`${path}.weight`, [width]);
-    return norm;
-  }
-
-  checkAllRead(): void {
-    if (this.#unread.size === 0) return;
-    throw new UsageError(
-      `${this.files.folder} holds ${listNames([...this.#unread], 3)}, for which config.json has no place. Use the config and weights of one model.`,
-    );
   }
 
   discard(): void {
     for (const made of this.#made) if (!(made instanceof tf.Variable && made.isDisposed)) made.dispose();
   }
+
+  close(): void {
+    this.#saved.close();
+  }
 }
 
-/** Gives `build` the config and the layers of a folder. If anything is wrong, what was read is freed. */
-export function loadWeights<Model extends Pick<LanguageModel, "model" | "lm_head">>(
-  folder: string,
-  options: LoadOptions | undefined,
-  build: (config: LlamaConfig, parts: Parts) => Model,
-): Model {
+function fillOrThrow(folder: string, target: EmptyModel, options: LoadOptions | undefined): string[] {
   const settings = parseOptions("fromPretrained", loadOptions, options);
-  const config = readConfig(folder);
-  const shards = settings.tensorParallel && shardedLoad(config, settings.tensorParallel);
-  if (shards && settings.slice) throw new UsageError("fromPretrained: give slice or tensorParallel, not both.");
-  settings.slice ??= shards?.slice;
-  const files = new WeightFiles(folder);
-  const parts = new SavedParts(files, config, settings);
+  const { model } = target;
+  const { group, ...planning } = settings.tensorParallel ?? {};
+  if (group && settings.slice) throw new UsageError("fromPretrained: give slice or tensorParallel, not both.");
+  const plan = group && planShardsOf(model, target.shardRules(), group.size, planning);
+  if (plan) {
+    checkRunnable(plan);
+    settings.slice = (name) => plan.placements.get(name)?.slices[group.rank];
+  }
+  if (!settings.slice && !settings.convert) {
+    const storage = settings.dtype === "auto" ? "bfloat16" : settings.dtype;
+    checkFitsInMemory(folder, model, storage, "Load it in a lower precision.");
+  }
+  const loader = new Loader(folder, target, settings);
   try {
-    if (!settings.slice && !settings.convert) {
-      const bytes = BYTES_PER_VALUE[settings.dtype === "auto" ? "bfloat16" : settings.dtype];
-      checkFitsInMemory(folder, config, bytes, "Load it in a lower precision.");
-    }
-    const model = build(config, parts);
-    parts.checkAllRead();
-    shards?.connect(model);
-    return model;
+    loader.match();
+    const split = loader.fresh.find((name) => plan?.placements.has(name));
+    if (split) throw new UsageError(`${folder} lacks "${split}", so it cannot be split while it loads.`);
+    loader.fill();
+    if (plan) connectShards(model, plan, group);
+    return loader.fresh;
   } catch (error) {
-    parts.discard();
+    loader.discard();
     throw error;
   } finally {
-    files.close();
+    loader.close();
+  }
+}
+
+/** Returns the names of the weights that start fresh. If anything is wrong, what was read is freed. */
+export function fillFromFolder(folder: string, target: EmptyModel, options?: LoadOptions): string[] {
+  const built = allSlots(target.model);
+  try {
+    return fillOrThrow(folder, target, options);
+  } catch (error) {
+    for (const { empty } of built) if (!empty.isDisposed) empty.dispose();
+    throw error;
   }
 }

@@ -13,20 +13,20 @@ import {
 } from "../../quantization/tensors/manifest.js";
 import type { QuantizedTensor } from "../../quantization/tensors/quantized-tensor.js";
 import { UsageError } from "../../support/errors.js";
-import type { Layer } from "../parts.js";
 import { checkFolder } from "./folder.js";
+import type { ConvertHook } from "./load.js";
 import { QUANTIZED_PREFIX, WeightFiles } from "./weight-files.js";
 
 /** A `convert` hook that quantizes each linear layer but the head, as soon as it has been read. */
-export function quantizingOnLoad(folder: string, config: QuantizationConfig) {
+export function quantizingOnLoad(folder: string, config: QuantizationConfig): ConvertHook {
   checkFolder(folder);
   const files = new WeightFiles(folder);
   files.close();
   if (files.shards.some(({ path }) => basename(path).startsWith(QUANTIZED_PREFIX))) {
     throw new UsageError(`The weights in ${folder} are quantized already, so remove quantization.`);
   }
-  return (path: string, layer: Layer): Layer =>
-    layer instanceof Linear && path !== "lm_head" ? explaining(path, () => quantize(layer, config)) : layer;
+  return (path, layer, _config, { isHead }) =>
+    layer instanceof Linear && !isHead ? explaining(path, () => quantize(layer, config)) : layer;
 }
 
 export class QuantizedWeights {
@@ -35,6 +35,10 @@ export class QuantizedWeights {
   constructor(private readonly files: WeightFiles) {
     const manifests = files.shards.map(({ path, metadata }) => explaining(path, () => manifestIn(metadata)));
     this.#entries = Object.assign({}, ...manifests.map((manifest) => manifest?.weights));
+  }
+
+  get names(): string[] {
+    return Object.keys(this.#entries);
   }
 
   has(name: string): boolean {

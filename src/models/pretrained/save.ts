@@ -1,19 +1,20 @@
-import { readdirSync, rmSync } from "node:fs";
+import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { BYTES_PER_VALUE, storageOf, type Storage } from "../../backend/index.js";
-import { saveSafetensors, writeFileAtomic } from "../../io/index.js";
+import { readTextFile, saveSafetensors, writeFileAtomic } from "../../io/index.js";
+import type { Module } from "../../nn/index.js";
 import { warnOfUnsavedPatches } from "../../quantization/inc/saving.js";
 import { exportWeights, type Export } from "../../quantization/lora/export.js";
+import { manifestIn } from "../../quantization/tensors/manifest.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
-import type { LanguageModel } from "../decoder.js";
-import { ARCHITECTURES, ropeOf, type LlamaConfig } from "../llama-config.js";
-import { ropeTypeOf } from "../rope-scaling.js";
+import type { Family, ModelConfig } from "../families/family.js";
+import { familyOf } from "../families/registry.js";
 import { asJson, saveCompanions, type Companions } from "./companions.js";
 import { CONFIG_FILE } from "./folder.js";
-import { dtypeSchema } from "./load.js";
+import { dtypeSchema } from "./saved-weights.js";
 import { withWholeModel } from "./save-split.js";
 import { INDEX_FILE, QUANTIZED_PREFIX, WEIGHTS_FILE } from "./weight-files.js";
 
@@ -28,22 +29,57 @@ export type SaveOptions = z.input<typeof saveOptions>;
 
 const WEIGHT_FILES = /^(quantized-)?model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?$/;
 
-/** In the spelling of transformers 4, which 5 reads too, and with every key whose default differs there. */
-function configToSave(config: LlamaConfig, dtype: Storage): object {
-  const { settings } = ropeOf(config);
-  const type = ropeTypeOf(settings);
+const IMAGE_SETTINGS_FILE = "preprocessor_config.json";
+
+/** What a folder's config.json says of its weights. */
+export interface Description {
+  config: ModelConfig;
+  /** The class that transformers builds for them. */
+  architecture: string;
+}
+
+/** What is saved beside the weights. */
+export interface Extras extends Companions {
+  /** Further text files, by name. */
+  files?: Record<string, string>;
+}
+
+function configToSave({ config, architecture }: Description, { weights }: Export, dtype: Storage): object {
   return {
-    bos_token_id: null,
-    eos_token_id: null,
-    ...(config.model_type !== "llama" && { sliding_window: null }),
-    ...config,
-    architectures: [ARCHITECTURES[config.model_type]],
+    ...(familyOf(config).configToSave?.(config) ?? config),
+    // Quantizing a tied head gives it a weight of its own.
+    ...("lm_head.weight" in weights && { tie_word_embeddings: false }),
+    architectures: [architecture],
     dtype,
     torch_dtype: dtype,
-    rope_scaling: type === "default" ? undefined : { ...settings, rope_type: type, rope_theta: undefined },
-    rope_parameters: undefined,
     transformers_version: undefined,
   };
+}
+
+/** The weights in the layout in which transformers saves them. Quantized ones have a layout of their own. */
+function inSavedLayout(exported: Export, model: Module, { weights: layout }: Family): Export {
+  const quantized = manifestIn(exported.metadata ?? {})?.weights ?? {};
+  const weights = { ...exported.weights };
+  for (const [name, weight] of Object.entries(weights)) {
+    if (!layout?.transposed?.test(name) || name in quantized) continue;
+    weights[name] = { ...weight, make: () => tf.tidy(() => tf.transpose(weight.make())) };
+  }
+  for (const [name, make] of Object.entries(layout?.extra?.(model) ?? {})) {
+    weights[name] = { size: 1, storage: "float32", make };
+  }
+  return { ...exported, weights };
+}
+
+function saveImageSettings(target: string, source: string | undefined): void {
+  const [from, to] = [source && join(source, IMAGE_SETTINGS_FILE), join(target, IMAGE_SETTINGS_FILE)];
+  if (from && existsSync(from)) writeFileAtomic(to, readTextFile(from));
+  else rmSync(to, { force: true });
+}
+
+/** That of the last norm, which no conversion changes. */
+function usualStorage(model: Module): Storage {
+  const norm = model.namedParameters().findLast(([name, { rank }]) => rank === 1 && name.endsWith(".weight"));
+  return norm ? storageOf(norm[1]) : "float32";
 }
 
 function splitIntoShards(sizes: [name: string, bytes: number][], limit: number): Map<string, string[]> {
@@ -88,18 +124,24 @@ function saveWeights(folder: string, { weights, metadata: manifest }: Export, ma
 }
 
 /** Writes a folder that transformers loads, unless its weights stay quantized. */
-export function saveFolder(model: LanguageModel, folder: string, companions: Companions, options?: SaveOptions): void {
+export function saveFolder(
+  model: Module,
+  description: Description,
+  folder: string,
+  extras: Extras,
+  options?: SaveOptions,
+): void {
   const settings = parseOptions("savePretrained", saveOptions, options);
   if (typeof folder !== "string" || folder === "") throw new UsageError("savePretrained needs the path of a folder.");
-  const dtype = settings.dtype === "auto" ? storageOf(model.model.norm.weight) : settings.dtype;
+  const family = familyOf(description.config);
+  const dtype = settings.dtype === "auto" ? usualStorage(model) : settings.dtype;
   withWholeModel(model, (whole) => {
     const exported = exportWeights(whole, settings.dtype, dtype);
-    saveWeights(folder, exported, settings.maxShardMb);
-    saveCompanions(folder, companions, model.config.vocab_size);
-    // Quantizing a tied head gives it a weight of its own.
-    const config =
-      "lm_head.weight" in exported.weights ? { ...model.config, tie_word_embeddings: false } : model.config;
-    writeFileAtomic(join(folder, CONFIG_FILE), asJson(configToSave(config, dtype)));
+    saveWeights(folder, inSavedLayout(exported, model, family), settings.maxShardMb);
+    if (family.input === "text") saveCompanions(folder, extras, description.config.vocab_size);
+    else saveImageSettings(folder, extras.folder);
+    for (const [name, text] of Object.entries(extras.files ?? {})) writeFileAtomic(join(folder, name), text);
+    writeFileAtomic(join(folder, CONFIG_FILE), asJson(configToSave(description, exported, dtype)));
     warnOfUnsavedPatches(model, folder);
   });
 }

@@ -1,98 +1,60 @@
 import { z } from "zod";
-import { UsageError } from "../support/errors.js";
-import { parseOptions } from "../support/options.js";
+import type { COMMON_KEYS } from "../config.js";
+import { depth, dropoutRate, epsilon, initializerRange, only, recordKeys, size } from "../config.js";
 import { REQUIRED_ROPE_KEYS, ropeSchema, ropeTypeOf, type Rope } from "./rope-scaling.js";
 
-const size = (meaning: string) => z.int().positive().describe(meaning);
-const MAX_LAYERS = 1024;
-
-/** The class that transformers builds for each model_type. */
-export const ARCHITECTURES = {
-  llama: "LlamaForCausalLM",
-  mistral: "MistralForCausalLM",
-  qwen2: "Qwen2ForCausalLM",
-} as const;
-
-/** A key for which only one value is implemented. */
-const only = <Value extends string | number | boolean | null>(value: Value) =>
-  z
-    .literal(value, `only ${JSON.stringify(value)} is supported`)
-    .optional()
-    .describe(`Only ${JSON.stringify(value)} is supported.`);
-
-/** Keys that describe a file or a library, and change nothing that the model computes. */
-const RECORD_KEYS = [
-  "_name_or_path",
-  "architectures",
-  "bos_token_id",
-  "chunk_size_feed_forward",
-  "dtype",
-  "eos_token_id",
-  "id2label",
-  "is_llama_config",
-  "label2id",
-  "pretraining_tp",
-  "problem_type",
-  "return_dict",
-  "torch_dtype",
-  "transformers_version",
-  "use_cache",
-] as const;
-
-const recordKey = z.unknown().optional().describe("Kept from config.json. It does not affect the model.");
+export const LLAMA_TYPES = ["llama", "mistral", "qwen2", "qwen3"] as const;
 
 /** The keys of a Hugging Face config.json. Sizes have no defaults, because theirs describe a 7B model. */
 export const llamaConfigSchema = z.strictObject({
   vocab_size: size("Number of token ids."),
   hidden_size: size("Width of the residual stream."),
   intermediate_size: size("Width inside each feed-forward block."),
-  num_hidden_layers: z.int().positive().max(MAX_LAYERS).describe("Number of decoder blocks."),
+  num_hidden_layers: depth("Number of decoder blocks."),
   num_attention_heads: size("Query heads."),
   num_key_value_heads: size("Key and value heads. By default, one for each query head.").nullish(),
   head_dim: size("Width of a head. By default, hidden_size / num_attention_heads.").nullish(),
   max_position_embeddings: size("The longest sequence that the model is meant for.").default(2048),
-  rms_norm_eps: z.number().positive().default(1e-6).describe("Added under the root in RMSNorm."),
+  rms_norm_eps: epsilon(1e-6),
   rope_theta: z.number().positive().optional().describe("Base of the rotary frequencies. By default, 10000."),
   rope_scaling: ropeSchema.nullish().describe("Stretches the rotary frequencies for longer texts."),
   rope_parameters: ropeSchema.nullish().describe("Where transformers 5 writes rope_theta and rope_scaling."),
-  sliding_window: size("How far back attention reaches. Longer sequences are refused.").nullish(),
-  use_sliding_window: z.boolean().optional().describe("Whether Qwen2 applies sliding_window."),
-  max_window_layers: z.int().nonnegative().optional().describe("Qwen2's first layer with a sliding window."),
+  sliding_window: size("How many tokens attention reaches over.").nullish(),
+  use_sliding_window: z.boolean().optional().describe("Whether Qwen applies sliding_window."),
+  max_window_layers: z.int().nonnegative().optional().describe("Qwen's first layer with a sliding window."),
   layer_types: z
     .array(z.enum(["full_attention", "sliding_attention"]))
     .nullish()
-    .describe("Which of Qwen2's layers have a sliding window."),
+    .describe("Which of Qwen's layers have a sliding window."),
   tie_word_embeddings: z.boolean().default(false).describe("Share one matrix between the embedding and the head."),
   attention_bias: z.boolean().default(false).describe("Add biases to the attention projections."),
   mlp_bias: z.boolean().default(false).describe("Add biases to the feed-forward projections."),
-  initializer_range: z.number().nonnegative().default(0.02).describe("Standard deviation of the initial weights."),
+  initializer_range: initializerRange,
   pad_token_id: z.int().nullish().describe("A token whose embedding starts at zero and is not trained by lookups."),
   model_type: z
-    .enum(["llama", "mistral", "qwen2"], "only llama, mistral and qwen2 are supported")
+    .enum(LLAMA_TYPES, `only ${LLAMA_TYPES.join(", ")} are supported`)
     .default("llama")
-    .describe("Qwen2 adds biases to queries, keys and values."),
+    .describe("The model's family."),
+  attention_dropout: dropoutRate("Dropout on the attention weights.").nullish(),
   hidden_act: only("silu"),
-  attention_dropout: only(0),
   partial_rotary_factor: only(1),
   use_mrope: only(false),
   rope_interleaved: only(false),
   is_encoder_decoder: only(false),
-  output_attentions: only(false),
-  output_hidden_states: only(false),
-  ...(Object.fromEntries(RECORD_KEYS.map((key) => [key, recordKey])) as Record<
-    (typeof RECORD_KEYS)[number],
-    typeof recordKey
-  >),
+  ...recordKeys("is_llama_config", "pretraining_tp"),
 });
 
-export type LlamaConfigInput = z.input<typeof llamaConfigSchema>;
+type CommonKeys = { [Key in Exclude<keyof typeof COMMON_KEYS, "pad_token_id">]?: unknown };
+
+export type LlamaConfigInput = z.input<typeof llamaConfigSchema> & CommonKeys;
 
 /** A config with everything filled in. */
-export type LlamaConfig = z.output<typeof llamaConfigSchema> & {
-  num_key_value_heads: number;
-  head_dim: number;
-  rope_theta: number;
-};
+export type LlamaConfig = z.output<typeof llamaConfigSchema> &
+  CommonKeys & {
+    num_key_value_heads: number;
+    head_dim: number;
+    rope_theta: number;
+  };
 
 export const ropeOf = (config: LlamaConfig): Rope => ({
   headDim: config.head_dim,
@@ -101,12 +63,11 @@ export const ropeOf = (config: LlamaConfig): Rope => ({
   settings: config.rope_scaling ?? config.rope_parameters ?? {},
 });
 
-/** The sliding window, if any layer has one. Up to that length it hides nothing. */
-export function slidingWindowOf(config: LlamaConfig): number {
-  const { model_type: type, layer_types: layers, max_window_layers: first = 28 } = config;
-  const hasSlidingLayer = layers?.includes("sliding_attention") ?? first < config.num_hidden_layers;
-  const applies = type !== "qwen2" || (config.use_sliding_window && hasSlidingLayer);
-  return (applies && config.sliding_window) || Infinity;
+/** How many tokens the attention of a layer reaches over, if that is limited. */
+export function slidingWindowOf(config: LlamaConfig, layer: number): number | undefined {
+  const { model_type: type, layer_types: kinds, max_window_layers: first = 28 } = config;
+  const isSliding = kinds ? kinds[layer] === "sliding_attention" : type === "mistral" || layer >= first;
+  return (isSliding && (type === "mistral" || config.use_sliding_window) && config.sliding_window) || undefined;
 }
 
 /** The length that the model is meant for. Some kinds of rope scaling reach past max_position_embeddings. */
@@ -118,9 +79,6 @@ export function intendedLengthOf(config: LlamaConfig): number {
     Math.floor((settings.original_max_position_embeddings ?? maxPositions) * (settings.factor ?? 1)),
   );
 }
-
-export const contextLengthOf = (config: LlamaConfig): number =>
-  Math.min(intendedLengthOf(config), slidingWindowOf(config));
 
 function checkRope(config: LlamaConfig, refuse: (problem: string) => never): void {
   const { settings, headDim } = ropeOf(config);
@@ -135,11 +93,7 @@ function checkRope(config: LlamaConfig, refuse: (problem: string) => never): voi
   }
 }
 
-export function parseLlamaConfig(input: unknown, owner = "Llama config"): LlamaConfig {
-  const refuse = (problem: string): never => {
-    throw new UsageError(`${owner}: ${problem}`);
-  };
-  const given = parseOptions(owner, llamaConfigSchema, input);
+export function completeLlamaConfig(given: LlamaConfig, refuse: (problem: string) => never): LlamaConfig {
   const { hidden_size: width, num_attention_heads: heads, vocab_size: vocabulary, pad_token_id: pad } = given;
   const config = {
     ...given,
@@ -167,6 +121,42 @@ export function parseLlamaConfig(input: unknown, owner = "Llama config"): LlamaC
   if (config.model_type !== "llama" && config.mlp_bias) refuse(`${config.model_type} has no mlp_bias. Remove it.`);
   if (config.model_type === "mistral" && config.attention_bias) refuse("mistral has no attention_bias. Remove it.");
   if (config.model_type === "llama" && config.sliding_window) refuse("llama has no sliding_window. Remove it.");
+  if (config.layer_types && config.layer_types.length < config.num_hidden_layers) {
+    refuse(
+      `layer_types lists ${config.layer_types.length} layers, but num_hidden_layers is ${config.num_hidden_layers}.`,
+    );
+  }
   checkRope(config, refuse);
   return config;
+}
+
+/** In the spelling of transformers 4, which 5 reads too, and with every key whose default differs there. */
+export function llamaConfigToSave(config: LlamaConfig): object {
+  const { settings } = ropeOf(config);
+  const type = ropeTypeOf(settings);
+  return {
+    bos_token_id: null,
+    eos_token_id: null,
+    ...(config.model_type !== "llama" && { sliding_window: null }),
+    ...config,
+    rope_scaling: type === "default" ? undefined : { ...settings, rope_type: type, rope_theta: undefined },
+    rope_parameters: undefined,
+  };
+}
+
+/** One spelling for configs that compute the same. */
+export function llamaSettings(config: LlamaConfig): object {
+  const { rope_scaling: scaling } = llamaConfigToSave(config) as LlamaConfig;
+  const windows = Array.from(
+    { length: config.num_hidden_layers },
+    (_, layer) => slidingWindowOf(config, layer) ?? null,
+  );
+  const { num_attention_heads, num_key_value_heads, head_dim, rms_norm_eps, rope_theta, tie_word_embeddings } = config;
+  return {
+    ...{ num_attention_heads, num_key_value_heads, head_dim, rms_norm_eps, rope_theta, tie_word_embeddings },
+    rope_scaling: scaling && { ...scaling, type: undefined },
+    // Only rope scaling computes with it. Otherwise it may be raised, to go on with longer texts.
+    max_position_embeddings: scaling && config.max_position_embeddings,
+    sliding_window: windows.some(Boolean) ? windows : undefined,
+  };
 }

@@ -1,6 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
-import { fused } from "../backend/index.js";
-import { Module } from "../nn/index.js";
+import { fused } from "../../../backend/index.js";
+import { Module } from "../../../nn/index.js";
 import { frequenciesFor, type Rope } from "./rope-scaling.js";
 
 interface Tables {
