@@ -129,6 +129,8 @@ export interface Addon {
     dy: number,
     dx: Handle,
   ): void;
+  /** `sizes` is rows, width and classes. Then x, weight, bias, labels, room for logits, losses, dx, dWeight and dBias. */
+  headLoss(sizes: number[], precision: number, ...buffers: Handle[]): void;
   /** The targets, probabilities, dy or 0 and result, then the rows, their width, and the bounds for clipping. */
   probabilityLoss(...handlesThenNumbers: number[]): void;
   /** The parameter, both moments and the gradient, then the fields of `AdamFactors` in their order. */

@@ -4,6 +4,7 @@ import { NATIVE_BACKEND } from "../storage.js";
 import "./elementwise.js";
 import { fallBack } from "./fallback.js";
 import "./fused.js";
+import "./head-loss.js";
 import "./int8.js";
 import { learnOperationCodes, nativeKernels } from "./kernel.js";
 import "./layout.js";

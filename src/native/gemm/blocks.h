@@ -31,7 +31,7 @@ inline bool IsWorthThreads(const GemmProblem& problem) {
 
 // Whether the micro-kernel can write its sums straight into the result.
 inline bool SumsInPlace(const GemmProblem& problem, const Multiplier& multiplier) {
-  return problem.result.type == Type::kFloat32 && problem.n % multiplier.columnAlign == 0 &&
+  return problem.result.type == Type::kFloat32 && !problem.addsToResult && problem.n % multiplier.columnAlign == 0 &&
          problem.m % multiplier.rowAlign == 0;
 }
 

@@ -148,6 +148,12 @@ void MultiplyInParts(const GemmProblem& problem, size_t partCount) {
 
 void Finish(const GemmProblem& problem, Span rows, Span columns, float* sums, size_t stride) {
   char* result = problem.result.At(problem.resultStart + rows.start * problem.n + columns.start);
+  if (problem.addsToResult) {
+    float* total = reinterpret_cast<float*>(result);
+    for (size_t row = 0; row < rows.count; row++, total += problem.n)
+      Ops().affine(sums + row * stride, problem.epilogue.scale, nullptr, total, total, columns.count);
+    return;
+  }
   Ops().finish(problem.epilogue, {sums, stride, rows.start, columns.start, rows.count, columns.count, result,
                                   problem.result.type, problem.n});
 }

@@ -11,6 +11,8 @@ struct GemmProblem {
   View result;
   size_t resultStart = 0;
   Epilogue epilogue = {};
+  // The product is added to a float32 result. Of the epilogue, only `scale` applies then.
+  bool addsToResult = false;
 };
 
 // Sums are float32, and their order depends on the shapes and the path but not on the threads.
