@@ -2,6 +2,7 @@
 import "./observe.js";
 import "./kernel-precision.js";
 import "./backward.js";
+import "./compile-arguments.js";
 import "./fused/gradients.js";
 import "./stock-gradients.js";
 import "./stock-optimizers.js";

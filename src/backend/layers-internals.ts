@@ -52,6 +52,15 @@ export function variableOf(weight: tf.LayerVariable): tf.Variable {
   return (weight as unknown as { val: tf.Variable }).val;
 }
 
+export function constraintOf(weight: tf.LayerVariable): { apply(w: tf.Tensor): tf.Tensor } | null {
+  return (weight as unknown as { constraint: ReturnType<typeof constraintOf> }).constraint;
+}
+
+/** Only a stateful recurrent layer that has been built has `states_`. */
+export function recurrentParts(layer: tf.layers.Layer) {
+  return layer as unknown as { states_?: tf.Tensor[] | null; keptStates: tf.Tensor[][]; resetStates(): void };
+}
+
 type Score = (targets: tf.Tensor, outputs: tf.Tensor) => tf.Tensor;
 
 /** What `compile` gave a model. A Sequential keeps it on the functional model inside. */
@@ -61,7 +70,6 @@ export function compiledParts(outer: tf.LayersModel): {
   choices: unknown[];
   losses: Score[];
   metrics: { name: string; compute: Score; output: number }[];
-  penalties(): tf.Scalar[];
   /** Checks shapes, orders named tensors and gives rank-1 ones a second axis, as `fit` does. */
   standardize(xs: unknown, ys: unknown): [tf.Tensor[], tf.Tensor[]];
 } {
@@ -72,7 +80,6 @@ export function compiledParts(outer: tf.LayersModel): {
     lossFunctions: Score[];
     metricsTensors?: [Score, number][];
     getDedupedMetricsNames(): string[];
-    calculateLosses(): tf.Scalar[];
     standardizeUserDataXY(xs: unknown, ys: unknown): [tf.Tensor[], tf.Tensor[]];
   };
   const names = model.metricsTensors ? model.getDedupedMetricsNames().slice(1) : [];
@@ -81,7 +88,6 @@ export function compiledParts(outer: tf.LayersModel): {
     choices: [model.loss, model.metrics],
     losses: model.lossFunctions,
     metrics: (model.metricsTensors ?? []).map(([compute, output], index) => ({ name: names[index], compute, output })),
-    penalties: () => model.calculateLosses(),
     standardize: (xs, ys) => model.standardizeUserDataXY(xs, ys),
   };
 }

@@ -92,6 +92,10 @@ export class Conv2d extends Module {
     return { stride: this.stride, padding: this.padding, dilation: this.dilation, groups: this.groups };
   }
 
+  override savedSettings(): object {
+    return this.geometry;
+  }
+
   forward(x: tf.Tensor): tf.Tensor {
     checkImages(this, x, this.inChannels);
     return fused.conv2d(x, this.weight, this.bias, this.geometry);
@@ -121,6 +125,14 @@ export class BatchNorm2d extends Module {
     this.running_var = buffer(1);
     this.eps = eps;
     this.momentum = momentum;
+  }
+
+  override savedSettings(): object {
+    return { eps: this.eps };
+  }
+
+  override trainingSettings(): object {
+    return { momentum: this.momentum };
   }
 
   /** With options, `activation(normalized + residual)` in the same pass. */
@@ -155,6 +167,10 @@ abstract class Pool2d extends Module {
     }
   }
 
+  override savedSettings(): object {
+    return { kernelSize: this.kernelSize, stride: this.stride, padding: this.padding };
+  }
+
   forward(x: tf.Tensor): tf.Tensor {
     checkImages(this, x);
     if (this.kernelSize.some((size, axis) => x.shape[axis + 1] + 2 * this.padding[axis] < size)) {
@@ -169,6 +185,10 @@ abstract class Pool2d extends Module {
 }
 
 export class MaxPool2d extends Pool2d {
+  override savedSettings(): object {
+    return { pooling: "max", ...super.savedSettings() };
+  }
+
   protected pool(x: tf.Tensor4D): tf.Tensor {
     const { kernelSize, stride, padding } = this;
     // tfjs-node pads only as "same" does.
@@ -180,6 +200,10 @@ export class MaxPool2d extends Pool2d {
 
 /** Padding counts towards the average, as zeros. */
 export class AvgPool2d extends Pool2d {
+  override savedSettings(): object {
+    return { pooling: "average", ...super.savedSettings() };
+  }
+
   protected pool(x: tf.Tensor4D): tf.Tensor {
     const padded = this.padding.some((size) => size > 0) ? padImages(x, this.padding) : x;
     return tf.avgPool(padded, this.kernelSize, this.stride, "valid");
@@ -202,6 +226,10 @@ export class AdaptiveAvgPool2d extends Module {
   constructor(outputSize: number | Pair = 1) {
     super();
     this.outputSize = parseOptions("AdaptiveAvgPool2d", adaptiveSettings, { outputSize }).outputSize;
+  }
+
+  override savedSettings(): object {
+    return { outputSize: this.outputSize };
   }
 
   forward(x: tf.Tensor): tf.Tensor {

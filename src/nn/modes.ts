@@ -1,6 +1,7 @@
 /** Training and evaluation mode: who chose it, and how to change it for the length of a call. */
 import type { Module } from "./module.js";
 import { isWithin } from "./names.js";
+import { holdRecurrentStates } from "./recurrent-state.js";
 
 /** Why a module is in evaluation mode: a loader left it so, or someone called `eval()` on it. */
 const reasons = new WeakMap<Module, "loaded" | "chosen">();
@@ -30,10 +31,11 @@ function switchModes(parts: Module[], training: boolean): () => void {
   return () => changed.forEach((part) => (part.training = !training));
 }
 
-/** Puts a module in evaluation mode. Returns a function that gives each part its own mode back. */
+/** Puts a module in evaluation mode. Returns a function that gives each part its own mode and recurrent state back. */
 export function enterEvalMode(module: Module): () => void {
   const parts = module.namedModules().map(([, part]) => part);
-  return switchModes(parts, false);
+  const undo = [switchModes(parts, false), holdRecurrentStates(module)];
+  return () => undo.forEach((restore) => restore());
 }
 
 export function withEvalMode<T>(module: Module, work: () => T): T {

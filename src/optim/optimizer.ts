@@ -4,6 +4,7 @@ import { copyOf, describeMismatch } from "../nn/variables.js";
 import { UsageError } from "../support/errors.js";
 import type { Description, State, Stateful } from "../support/state.js";
 import type { Grouping, ParamGroup } from "./groups.js";
+import { makeMasterWeight } from "./master-weights.js";
 import { checkStateHeader, stateHeader } from "./saved-state.js";
 
 export type Gradients = ReadonlyMap<tf.Variable, tf.Tensor | undefined>;
@@ -88,6 +89,7 @@ export abstract class Optimizer<Settings extends { lr: number } = { lr: number }
             `The gradient of "${this.names.get(parameter)}" has the shape [${gradient.shape}], not [${parameter.shape}].`,
           );
         }
+        makeMasterWeight(parameter);
         updates.push({ parameter, gradient, group });
       }
     }

@@ -6,6 +6,7 @@ import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { type DataSource, isDataSource } from "./data-source.js";
 import type { Stage } from "./events.js";
+import { type ClassWeight, classWeightSchema } from "./sample-weights.js";
 import type { SchedulerConfig } from "./training-module.js";
 
 interface CommonOptions {
@@ -19,6 +20,8 @@ interface CommonOptions {
 export interface FitOptions extends CommonOptions {
   train?: DataSource;
   val?: DataSource;
+  /** Multiplies each training sample's loss by the weight of its class, as in `model.fit`. */
+  classWeight?: ClassWeight;
   /** Takes the place of the module's `configureOptimizers`, and is given the module's parameters. */
   optimizer?: (parameters: tf.Variable[]) => Optimizer | tf.Optimizer;
   /** Takes the place of the module's scheduler. */
@@ -51,7 +54,13 @@ const common = z.strictObject({
   signal: z.instanceof(AbortSignal).optional(),
 });
 const schemas = {
-  fit: common.extend({ train: batches, val: batches, optimizer: factory, scheduler: factory }),
+  fit: common.extend({
+    train: batches,
+    val: batches,
+    optimizer: factory,
+    scheduler: factory,
+    classWeight: classWeightSchema.optional(),
+  }),
   validate: common.extend({ val: batches }),
   test: common.extend({ test: batches }),
   predict: common.extend({ predict: batches }),

@@ -1,4 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
+import { recomputeActivations } from "../nn/recompute.js";
 import { checkSplitFits } from "../strategies/tensor-parallel.js";
 import { UsageError } from "../support/errors.js";
 import { isStateful } from "../support/state.js";
@@ -14,6 +15,7 @@ import { Interruption } from "./interruption.js";
 import type { Logger } from "./loggers/logger.js";
 import { drawRunSeed } from "./random.js";
 import type { Request, Split } from "./request.js";
+import { describeIgnoredArguments } from "./stock-arguments.js";
 import type { Trainer } from "./trainer.js";
 import type { TrainingModule } from "./training-module.js";
 
@@ -36,6 +38,8 @@ export class Run {
   validates = false;
   /** What `ckptPath` names. */
   checkpoint: OpenCheckpoint | undefined;
+  /** The steps whose use of a batch has been checked. */
+  readonly checkedSteps = new Set<string>();
   readonly #undo: (() => void)[] = [];
   readonly #notices = new Set<string>();
   readonly #hooks = new Map<EventName, Hook[]>();
@@ -184,7 +188,9 @@ export class Run {
     trainer.strategy.setupModule?.(module);
     for (const notice of precisionPlugin.setup(module, accelerator.profile)) this.notify(notice);
     const { activationCheckpointing } = trainer.settings;
-    if (activationCheckpointing && stage === "fit") module.checkpointActivations(activationCheckpointing);
+    if (activationCheckpointing && stage === "fit")
+      this.atEnd(recomputeActivations(module, activationCheckpointing).undo);
+    for (const notice of describeIgnoredArguments(module)) this.notify(notice);
     trainer.profiler?.start();
     await this.emit("setup", { stage });
   }

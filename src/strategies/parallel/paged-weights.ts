@@ -55,7 +55,8 @@ export class PagedWeights {
   /** From now on the parameter's values are those of the ranks' slices. */
   pageOut(parameter: tf.Variable): void {
     const index = this.#parameters.indexOf(parameter);
-    const page = requireNativeBackend().deferredTensor(parameter.shape, elementTypeOf(parameter), (target) => {
+    const type = elementTypeOf(this.slices.get(parameter) as tf.Variable);
+    const page = requireNativeBackend().deferredTensor(parameter.shape, type, (target) => {
       if (this.#pages.get(parameter) !== page.dataId) {
         throw new UsageError(
           "Under ZeRO stage 3, a clone of a weight lasts only until that weight changes. Make a real copy, as with tf.add(weight, 0).",

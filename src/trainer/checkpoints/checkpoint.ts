@@ -139,6 +139,7 @@ export class OpenCheckpoint {
         .map(([key, part]) => ({ part, saved: parsePart(state, key, part) }))
         .filter(({ saved }) => saved !== undefined);
       for (const { part, saved } of parts) part.check?.(saved, context);
+      for (const { part, saved } of parts) part.prepare?.(saved, context);
       strategy.loadModuleState(module, weights);
       for (const { part, saved } of parts) part.load?.(saved, context);
       trainedWith.set(module, this.datamodule);

@@ -1,7 +1,10 @@
 /** Everything that a checkpoint holds beside the weights. Each part says how it is saved, checked and loaded. */
+import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import type { Module } from "../../nn/index.js";
 import { listNames } from "../../nn/names.js";
+import { loadRecurrentStates, recurrentStates } from "../../nn/recurrent-state.js";
+import { makeMasterWeight } from "../../optim/master-weights.js";
 import { UsageError } from "../../support/errors.js";
 import { isStateful, type State, type Stateful } from "../../support/state.js";
 import type { Callback } from "../callback.js";
@@ -26,6 +29,8 @@ export interface Part<Context, Saved = unknown> {
   save(context: Context): Saved | undefined;
   /** Runs before anything is changed, and throws if the part does not fit. */
   check?(saved: Saved, context: Context): void;
+  /** Runs after every check, and before the weights are loaded. */
+  prepare?(saved: Saved, context: Context): void;
   load?(saved: Saved, context: Context): void;
 }
 
@@ -57,6 +62,12 @@ export const MODEL_PARTS = {
 
 /** In a full checkpoint, and restored for evaluation too. */
 export const RUN_PARTS = {
+  recurrent: runPart({
+    schema: z.record(z.string(), z.array(z.custom<tf.Tensor>((value) => value instanceof tf.Tensor))).optional(),
+    // On several ranks, each has the state of its own batches.
+    save: ({ trainer, module }) => (trainer.worldSize === 1 ? recurrentStates(module) : undefined),
+    load: (saved, { module }) => loadRecurrentStates(module, saved),
+  }),
   precision: runPart({
     schema: z.object({ name: z.string(), state: stateSchema }),
     save: ({ trainer: { precisionPlugin: plugin } }) => ({ name: plugin.precision, state: plugin.stateDict() }),
@@ -82,6 +93,7 @@ function statefulCallbacks(callbacks: readonly Callback[]): Map<string, Stateful
 /** What may be changed on purpose when a fit resumes. */
 function trainingSettings({ trainer, module, optimization }: FitContext) {
   const { accumulateGradBatches, gradientClipVal, gradientClipAlgorithm } = trainer.settings;
+  const classWeight = optimization.classWeight ?? null;
   const owners = [
     ["optimizer", optimization.optimizer] as const,
     ...trainer.schedulers.map((scheduler) => [scheduler.constructor.name, scheduler] as const),
@@ -91,7 +103,7 @@ function trainingSettings({ trainer, module, optimization }: FitContext) {
   return {
     model: modelSettings(module, "trainingSettings"),
     run: {
-      trainer: { accumulateGradBatches, gradientClipVal: gradientClipVal || null, gradientClipAlgorithm },
+      trainer: { accumulateGradBatches, gradientClipVal: gradientClipVal || null, gradientClipAlgorithm, classWeight },
       ...(Object.fromEntries(states.filter(([, state]) => state)) as Record<string, State>),
     },
   };
@@ -121,11 +133,17 @@ export const FIT_PARTS = {
   switches: fitPart({
     schema: switchesSchema.optional(),
     save: ({ optimization }) => optimization.switches.save(),
-    load: (saved, { optimization }) => optimization.switches.load(saved),
+    prepare: (saved, { optimization }) => optimization.switches.load(saved),
   }),
   optimizers: fitPart({
     schema: z.tuple([stateSchema]),
     save: ({ trainer, optimization }): [State] => [trainer.strategy.fullOptimizerState(optimization.optimizer)],
+    // A weight that has trained is float32 in the file, also if it is 16-bit and frozen when a fit starts.
+    prepare([saved], { optimization: { optimizer } }) {
+      for (const [name, parameter] of optimizer.namedParameters()) {
+        if (Object.hasOwn(Object(saved.parameters), name) && !parameter.trainable) makeMasterWeight(parameter);
+      }
+    },
     load: ([saved], { trainer, optimization }) => trainer.strategy.loadOptimizerState(optimization.optimizer, saved),
   }),
   schedulers: fitPart({

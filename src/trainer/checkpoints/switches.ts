@@ -1,6 +1,7 @@
 import { z } from "zod";
 import type { Module } from "../../nn/index.js";
 import { listNames } from "../../nn/names.js";
+import { makeMasterWeight } from "../../optim/master-weights.js";
 
 const names = z.array(z.string());
 const savedSwitch = z.object({ offAtStart: names, off: names });
@@ -76,6 +77,8 @@ export class Switches {
       }
       if (toOff.length > 0) module.freeze(toOff);
       if (toOn.length > 0) module.unfreeze(toOn);
+      // These have trained, so the checkpoint holds them as float32.
+      for (const [name, parameter] of module.namedParameters()) if (switched.has(name)) makeMasterWeight(parameter);
     }
   }
 

@@ -3,7 +3,7 @@ import type { BatchReader } from "../data-source.js";
 import { Purpose } from "../random.js";
 import type { Run } from "../run.js";
 import { inEvalMode } from "./evaluate.js";
-import { callStep } from "./steps.js";
+import { callStep, trainingBatch } from "./steps.js";
 
 /** A stock layer makes its weights when it first runs, and the optimizer needs them. So one batch goes through, unrecorded. */
 export async function buildStockLayers(run: Run, train: BatchReader): Promise<void> {
@@ -13,7 +13,7 @@ export async function buildStockLayers(run: Run, train: BatchReader): Promise<vo
   const pass = { epoch: 0, skip: 0, randomKey: [run.seed, Purpose.trainData, 0], interruption };
   await inEvalMode(run, () =>
     train.peek(pass, (batch) =>
-      tf.tidy(() => void metrics.collect([], () => callStep(module, "trainingStep", batch, 0))),
+      tf.tidy(() => void metrics.collect([], () => callStep(module, "trainingStep", trainingBatch(run, batch), 0))),
     ),
   );
   const unbuilt = module.unbuiltLayers();

@@ -7,7 +7,7 @@ import type { Metrics } from "../events.js";
 import { addEntries, type LogEntry, Means } from "../metrics.js";
 import { Purpose, withStream } from "../random.js";
 import type { Run } from "../run.js";
-import { callStep, requireStep } from "./steps.js";
+import { callCheckedStep, callStep, requireStep } from "./steps.js";
 
 interface Outcome {
   batch: unknown;
@@ -50,7 +50,13 @@ function forEachOutcome(
     if (!sanityLimit) await run.emit(`${loop}BatchStart`, { batch, batchIndex });
     const entries: LogEntry[] = [];
     const forward = () =>
-      precisionPlugin.forward(() => callStep(run.module, step, strategy.shardBatch(batch), batchIndex));
+      precisionPlugin.forward(() => {
+        const shard = strategy.shardBatch(batch);
+        // A prediction has no use for what only a loss needs.
+        return loop === "predict"
+          ? callStep(run.module, step, shard, batchIndex)
+          : callCheckedStep(run, step, shard, batchIndex);
+      });
     let output: unknown;
     const newestId = newestTensorId();
     const results = tf.tidy(() => {

@@ -5,6 +5,7 @@ import { countBatches } from "../batch-amount.js";
 import { recordData, trainedWith } from "../checkpoints/fitted.js";
 import type { BatchReader } from "../data-source.js";
 import type { StopReason } from "../events.js";
+import { LayersModule } from "../layers-module.js";
 import { toSeconds } from "../options.js";
 import { checkPresetBatchSize } from "../preset.js";
 import { Purpose } from "../random.js";
@@ -176,6 +177,7 @@ export async function fit(run: Run): Promise<void> {
   const { train, val } = openData(run);
   run.validates = val !== undefined;
   trainer.progress.seed = run.seed;
+  if (module instanceof LayersModule) module.classWeight = run.request.classWeight;
   await buildStockLayers(run, train);
   planSteps(trainer); // configureOptimizers may read estimatedSteps.
   const optimization = (trainer.optimization = new Optimization(run));

@@ -1,10 +1,14 @@
 import * as tf from "@tensorflow/tfjs";
+import { pastStatesFreer } from "../../nn/recurrent-state.js";
 import { clipByValue, clipScale, fromTfjs, Optimizer, Scheduler } from "../../optim/index.js";
+import { makeMasterWeight } from "../../optim/master-weights.js";
 import type { Gradients } from "../../strategies/index.js";
 import { UsageError } from "../../support/errors.js";
 import { suggest } from "../../support/options.js";
 import { Switches } from "../checkpoints/switches.js";
 import type { Run } from "../run.js";
+import type { ClassWeight } from "../sample-weights.js";
+import { constrainer, Penalties } from "../stock-arguments.js";
 import type { SchedulerConfig, TrainingModule } from "../training-module.js";
 import { GradientWindow } from "./gradient-window.js";
 import { explainNonFiniteGradient } from "./non-finite.js";
@@ -49,6 +53,10 @@ export class Optimization {
   readonly schedules: Schedule[];
   readonly window = new GradientWindow();
   readonly switches: Switches;
+  readonly penalties: Penalties;
+  readonly freePastStates: () => void;
+  readonly classWeight: ClassWeight | undefined;
+  readonly #constrain: (updated: Gradients) => void;
   /** True while the gradients are in neither the window nor the weights. */
   isStepping = false;
   /** Optimizers that were made for this fit. One that the module holds may serve the next fit too. */
@@ -60,6 +68,10 @@ export class Optimization {
     const { optimizer: given, ...scheduling } = configure(run);
     this.#module = module;
     this.switches = new Switches(module);
+    this.penalties = new Penalties(module);
+    this.freePastStates = pastStatesFreer(module);
+    this.classWeight = request.classWeight;
+    this.#constrain = constrainer(module);
     this.optimizer = given instanceof Optimizer ? given : fromTfjs(given, module.namedParameters());
     const isHeld = (optimizer: unknown) =>
       Object.values(module).some(
@@ -72,6 +84,10 @@ export class Optimization {
     this.schedules = [config.scheduler ?? []]
       .flat()
       .map((scheduler) => new Schedule(scheduler, this.optimizer, config));
+    const trained = this.optimizer.paramGroups.flatMap((group) => group.parameters.filter((each) => each.trainable));
+    if (trained.filter(makeMasterWeight).length > 0) {
+      run.notify("The 16-bit weights that train are held as float32 from here on, so that small updates are not lost.");
+    }
     run.trainer.strategy.setupOptimizer?.(module, this.optimizer, { outlivesFit: isHeld(given) });
   }
 
@@ -130,5 +146,6 @@ export class Optimization {
       scale = clipScale(norm, limit);
     }
     strategy.optimizerStep(this.optimizer, gradients, scale);
+    this.#constrain(gradients);
   }
 }

@@ -1,6 +1,10 @@
 import * as tf from "@tensorflow/tfjs";
 import { runCompiled } from "../../graph/compile.js";
 import { UsageError, warnOnce } from "../../support/errors.js";
+import { watchBatchParts } from "../batch-parts.js";
+import { LayersModule } from "../layers-module.js";
+import type { Run } from "../run.js";
+import { withClassWeights } from "../sample-weights.js";
 import type { TrainingModule } from "../training-module.js";
 
 type StepName = "trainingStep" | "validationStep" | "testStep" | "predictStep";
@@ -52,4 +56,29 @@ export function callStep(module: TrainingModule<unknown>, name: StepName, batch:
   throw new UsageError(
     `${name} is async, but gradients and autocast cannot follow an await. Load data in the data source instead.`,
   );
+}
+
+/** What `trainingStep` is given. A stock model applies the class weights itself, since it knows its outputs. */
+export function trainingBatch({ module, request: { classWeight } }: Run, batch: unknown): unknown {
+  return classWeight && !(module instanceof LayersModule) ? withClassWeights(batch, classWeight) : batch;
+}
+
+/** As `callStep`. The first time that a step returns something, it also reports the parts of the batch that it ignored. */
+export function callCheckedStep(run: Run, name: StepName, given: unknown, batchIndex: number): unknown {
+  const { module, checkedSteps } = run;
+  if (checkedSteps.has(name)) return callStep(module, name, given, batchIndex);
+  const { batch, unread } = watchBatchParts(given);
+  const output = callStep(module, name, batch, batchIndex);
+  if (output === null) return output;
+  checkedSteps.add(name);
+  const step = `${name} of ${module instanceof LayersModule ? "a tf.LayersModel" : module.constructor.name}`;
+  const ignored = unread();
+  if (name === "trainingStep" && run.request.classWeight && ignored.includes("batch.sampleWeight")) {
+    throw new UsageError(
+      `classWeight has no effect unless ${step} multiplies each sample's loss by batch.sampleWeight.`,
+    );
+  }
+  if (ignored.length > 0)
+    run.notify(`${step} did not read ${ignored.join(" or ")}, so it has no effect on the result.`);
+  return output;
 }

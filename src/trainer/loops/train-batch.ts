@@ -1,13 +1,14 @@
 import * as tf from "@tensorflow/tfjs";
 import type { Gradients } from "../../strategies/index.js";
 import { UsageError } from "../../support/errors.js";
+import { LayersModule } from "../layers-module.js";
 import { readStepOutput, weightOf } from "../batch.js";
 import { addEntries, type LogEntry } from "../metrics.js";
 import { Purpose, withStream } from "../random.js";
 import type { Run } from "../run.js";
 import { explainNonFiniteLoss } from "./non-finite.js";
 import type { Optimization } from "./optimization.js";
-import { callStep } from "./steps.js";
+import { callCheckedStep, trainingBatch } from "./steps.js";
 
 /** Thrown through the gradient tape, which has no other way to end without a loss. */
 const SKIPPED = Symbol("skipped batch");
@@ -30,23 +31,32 @@ function checkLoss(output: unknown): { loss: tf.Scalar; weight?: number } {
 }
 
 /** The forward and backward pass. Undefined if the batch is skipped. */
-function differentiateBatch(run: Run, variables: tf.Variable[], batch: unknown, batchIndex: number) {
+function differentiateBatch(run: Run, optimization: Optimization, batch: unknown, batchIndex: number) {
   const { module, trainer } = run;
+  const variables = optimization.trainableVariables();
   const { metrics, precisionPlugin, progress, strategy } = trainer;
   const randomKey = [run.seed, Purpose.trainStep, progress.epoch, run.positionOf(batchIndex)];
   const entries: LogEntry[] = [];
+  const isStock = module instanceof LayersModule;
   let weight = 0;
 
   const forward = (log: LogEntry[]) => {
     const shard = strategy.shardBatch(batch);
-    const output = metrics.collect(log, () =>
-      run.timed("trainingStep", () => callStep(module, "trainingStep", shard, batchIndex)),
-    );
+    const given = trainingBatch(run, shard);
+    const step = () =>
+      metrics.collect(log, () =>
+        run.timed("trainingStep", () => callCheckedStep(run, "trainingStep", given, batchIndex)),
+      );
+    const [output, penalties] = isStock
+      ? [step(), optimization.penalties.compute()]
+      : optimization.penalties.beside(step);
     if (output === null) throw SKIPPED;
     const checked = checkLoss(output);
     weight = checked.weight ?? weightOf(shard);
     if (weight === 0) throw SKIPPED;
-    return checked.loss;
+    if (penalties.length > 0 && !isStock)
+      run.notify("The penalties of the layers' regularizers are added to the loss.");
+    return penalties.reduce<tf.Scalar>((total, penalty) => tf.add(total, penalty), checked.loss);
   };
   const differentiate = () => withStream(randomKey, () => precisionPlugin.gradients(() => forward(entries), variables));
 
@@ -66,6 +76,8 @@ function differentiateBatch(run: Run, variables: tf.Variable[], batch: unknown, 
     );
   }
   if (!entries.some(({ name }) => name === "train_loss")) entries.push({ name: "train_loss", value: loss });
+  // What `model.fit` reports in its history.
+  if (isStock) entries.push({ name: "train_loss_epoch", value: loss, onStep: false, onEpoch: true });
   addEntries(entries, weight, true, metrics.trainStep, metrics.trainEpoch);
   const gradients: Gradients = new Map();
   result.grads.forEach((gradient, index) => gradient && gradients.set(variables[index], gradient));
@@ -85,8 +97,8 @@ export function trainOnBatch(
   batch: unknown,
   batchIndex: number,
 ): number | undefined {
-  const variables = optimization.trainableVariables();
-  const result = batch === undefined ? undefined : differentiateBatch(run, variables, batch, batchIndex);
+  const result = batch === undefined ? undefined : differentiateBatch(run, optimization, batch, batchIndex);
+  optimization.freePastStates();
   const own = result ?? { gradients: new Map(), weight: 0 };
   const { gradients, weight } = run.trainer.strategy.accumulate(own);
   if (gradients !== own.gradients) tf.dispose([...own.gradients.values()]);
