@@ -1,13 +1,10 @@
-/** Finds or builds the addon, chooses its CPU path, and registers it with tfjs. */
-import { spawnSync } from "node:child_process";
-import { existsSync } from "node:fs";
-import { createRequire } from "node:module";
-import { addonPaths, BUILD_SCRIPT } from "#native-build";
+/** Loads the addon, chooses its CPU path, and registers it with tfjs. */
 import * as tf from "@tensorflow/tfjs";
 import { UsageError, warnOnce } from "../support/errors.js";
 import { suggest } from "../support/options.js";
 import type { Addon } from "./addon.js";
 import { registerKernels } from "./kernels/index.js";
+import { loadAddon } from "./load-addon.js";
 import { memoryLimit } from "./memory.js";
 import { NativeBackend } from "./native-backend.js";
 import { NATIVE_BACKEND } from "./storage.js";
@@ -26,20 +23,6 @@ export interface NativeEngine extends PathChoice {
 
 /** Above tfjs-node's 3, so that tfjs prefers us when it has to choose. */
 const PRIORITY = 4;
-
-function findOrBuildAddon(): string {
-  const paths = addonPaths();
-  const existing = paths.find(existsSync);
-  if (existing) return existing;
-  console.error("Trencadis is building its native engine. This happens once and takes about half a minute.");
-  const build = spawnSync(process.execPath, [BUILD_SCRIPT, "--strict"], { encoding: "utf8" });
-  const built = paths.find(existsSync);
-  if (built) return built;
-  throw new Error(
-    `${build.stderr?.trim() || build.error?.message || "the build was interrupted"}. ` +
-      `Install GCC or Clang (apt install g++, or xcode-select --install), or name a compiler in CXX, and run again`,
-  );
-}
 
 /** Takes the fastest path, from `cap` down, that the machine has and that passes its self-test. */
 export function choosePath(addon: Pick<Addon, "paths" | "selectPath">, cap?: string): PathChoice {
@@ -75,7 +58,7 @@ export function loadedNativeEngine(): NativeEngine | undefined {
 export function loadNativeEngine(): NativeEngine {
   if (loaded) return loaded;
   const threads = threadCount();
-  const addon = createRequire(import.meta.url)(findOrBuildAddon()) as Addon;
+  const addon = loadAddon();
   addon.setThreads(threads);
   addon.setMemoryLimit(memoryLimit());
   const choice = choosePath(addon, process.env.TRENCADIS_ISA);

@@ -1,16 +1,14 @@
 // Builds the addon with nothing but a C++ compiler. Plain JavaScript, because it runs before anything is compiled.
-import { execFile } from "node:child_process";
 import { createHash } from "node:crypto";
-import { accessSync, constants, existsSync, mkdirSync, readdirSync, readFileSync, renameSync } from "node:fs";
+import { accessSync, constants, existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from "node:fs";
 import { createRequire } from "node:module";
 import { availableParallelism, homedir } from "node:os";
-import { basename, dirname, join, resolve } from "node:path";
-import { fileURLToPath } from "node:url";
-import { promisify } from "node:util";
+import { basename, dirname, join } from "node:path";
+import { findCompiler, runCompiler, words } from "./compiler.js";
+import { hostTarget, packageRoot } from "./targets.js";
 
-const SOURCE = dirname(fileURLToPath(import.meta.url));
-const PACKAGE = resolve(SOURCE, "../..");
-const words = (text = "") => text.split(/\s+/).filter(Boolean);
+const inSource = (file = "") => join(packageRoot(), "src", "native", file);
+const nodeApi = () => createRequire(inSource("build.js"))("node-api-headers");
 
 // Vectors never cross a function boundary between files, so GCC's notes on their calling convention do not apply.
 const FLAGS = words(
@@ -70,21 +68,32 @@ const MODEL_TABLES = [
 ];
 
 export function sourceFiles() {
-  return readdirSync(SOURCE, { recursive: true })
+  return readdirSync(inSource(), { recursive: true })
     .filter((file) => /\.(cc|h)$/.test(file))
+    .map((file) => file.replaceAll("\\", "/"))
     .sort();
 }
 
-function settingsOf({ arch = process.arch, flags = words(process.env.TRENCADIS_CXXFLAGS) } = {}) {
-  const isCheckout = existsSync(join(PACKAGE, "test"));
-  const ownTables = { x64: X86_TABLES, arm64: ARM_TABLES }[arch] ?? [];
-  const tables = [...(isCheckout ? MODEL_TABLES : []), ...ownTables, ...PORTABLE_TABLES];
-  return { tables, flags: [...FLAGS, ...flags], platform: `${process.platform}-${arch}` };
+function systemFlags({ platform }) {
+  if (platform !== "win32") return FLAGS;
+  const portable = FLAGS.filter((flag) => !["-fPIC", "-pthread"].includes(flag));
+  return [...portable, "-DBUILDING_NODE_EXTENSION", "-DNOMINMAX"];
+}
+
+/** `target` is { platform, arch }. A checkout also builds the software models of the paths, for the tests. */
+function settingsOf({
+  target = hostTarget(),
+  flags = words(process.env.TRENCADIS_CXXFLAGS),
+  hasModels = existsSync(join(packageRoot(), "test")),
+} = {}) {
+  const ownTables = { x64: X86_TABLES, arm64: ARM_TABLES }[target.arch] ?? [];
+  const tables = [...(hasModels ? MODEL_TABLES : []), ...ownTables, ...PORTABLE_TABLES];
+  return { tables, flags: [...systemFlags(target), ...flags], platform: target.name };
 }
 
 function digest(settings, files) {
   const hash = createHash("sha256").update(JSON.stringify(settings));
-  for (const file of files) hash.update(readFileSync(join(SOURCE, file)));
+  for (const file of files) hash.update(readFileSync(inSource(file)));
   return hash.digest("hex").slice(0, 16);
 }
 
@@ -92,7 +101,7 @@ function digest(settings, files) {
 export function addonPaths(options) {
   const name = `trencadis-${digest(settingsOf(options), sourceFiles())}.node`;
   const cache = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "trencadis");
-  return [join(PACKAGE, "build", name), join(cache, name)];
+  return [join(packageRoot(), "build", name), join(cache, name)];
 }
 
 function isWritable(folder) {
@@ -105,85 +114,90 @@ function isWritable(folder) {
   }
 }
 
-async function runCompiler(args) {
-  const [command, ...leading] = words(process.env.CXX || "c++");
-  try {
-    await promisify(execFile)(command, [...leading, ...args], { cwd: SOURCE, maxBuffer: 2 ** 26 });
-  } catch (error) {
-    if (error.code === "ENOENT") throw new Error(`no C++ compiler was found (tried "${command}")`);
-    const lines = String(error.stderr).trim().split("\n");
-    const cause = lines.find((line) => line.includes("error")) ?? lines[0];
-    throw Object.assign(new Error(`the C++ compiler "${command}" failed${cause && `: ${cause}`}`), {
-      log: error.stderr,
-    });
-  }
-}
-
 /** Other processes may be building too, so a file appears under its name only when it is whole. */
-async function produce(target, args) {
-  const temporary = `${target}.${process.pid}.tmp`;
-  await runCompiler([...args, "-o", temporary]);
-  renameSync(temporary, target);
+async function produce(output, compiler, args) {
+  // A folder of its own, because a linker leaves files beside its output and records the output's name.
+  const scratch = `${output}.${process.pid}.tmp`;
+  mkdirSync(scratch, { recursive: true });
+  try {
+    await runCompiler(compiler, [...args, "-o", join(scratch, basename(output))], inSource());
+    if (!existsSync(output)) renameSync(join(scratch, basename(output)), output);
+  } finally {
+    rmSync(scratch, { recursive: true, force: true });
+  }
 }
 
 function includedFiles(file, found = new Set()) {
   if (found.has(file)) return found;
   found.add(file);
-  for (const [, name] of readFileSync(join(SOURCE, file), "utf8").matchAll(/#include "(.+)"/g))
-    includedFiles(name, found);
+  for (const [, name] of readFileSync(inSource(file), "utf8").matchAll(/#include "(.+)"/g)) includedFiles(name, found);
   return found;
 }
 
-async function compile(unit, common, folder) {
-  const headers = createRequire(import.meta.url)("node-api-headers").include_dir;
+function plainUnit(source) {
+  if (source !== "system/windows.cc") return { source, flags: [] };
+  const functions = Object.values(nodeApi().symbols.v8).flat();
+  return { source, flags: [`-DNODE_API_IMPORTS=${functions.map((name) => `IMPORT(${name})`).join("")}`] };
+}
+
+async function compile(unit, { compiler, common, folder, needsAll }) {
   const flags = [...common, ...unit.flags];
   const name = unit.table ?? basename(unit.source, ".cc");
   const object = join(folder, `${name}-${digest(flags, includedFiles(unit.source))}.o`);
   try {
-    if (!existsSync(object)) await produce(object, [...flags, "-I.", "-isystem", headers, "-c", unit.source]);
+    if (!existsSync(object))
+      await produce(object, compiler, [...flags, "-I.", "-isystem", nodeApi().include_dir, "-c", unit.source]);
     return [{ ...unit, object }];
   } catch (error) {
-    if (unit.isOptional && !common.includes("-Werror")) return [];
+    if (unit.isOptional && !needsAll) return [];
     throw error;
   }
 }
 
-async function compileAll(units, common, folder) {
+async function compileAll(units, job) {
   const queue = [...units];
   const built = [];
   const work = async () => {
-    while (queue.length > 0) built.push(...(await compile(queue.shift(), common, folder)));
+    while (queue.length > 0) built.push(...(await compile(queue.shift(), job)));
   };
   await Promise.all(Array.from({ length: Math.min(availableParallelism(), 8) }, work));
   return built.sort((a, b) => a.object.localeCompare(b.object));
 }
 
-/** Compiles every file. Objects are kept in `cache` under a hash of what went into them. */
-export async function buildObjects(options, cache = join(PACKAGE, "build", "objects")) {
+/** Compiles every file, or those that pass `only`. Objects are kept in `cache` under a hash of what went into them. */
+export async function buildObjects(options = {}, cache = join(packageRoot(), "build", "objects")) {
+  const { target = hostTarget(), compiler = findCompiler(target), only = () => true } = options;
   const { tables, flags, platform } = settingsOf(options);
   // A home folder may be shared between architectures, and objects of two compilers need not link.
-  const folder = join(cache, `${platform}-${digest(process.env.CXX ?? "", [])}`);
-  mkdirSync(folder, { recursive: true });
+  const folder = join(cache, `${platform}-${digest(compiler.identity, [])}`);
+  const job = { compiler, common: [...flags, ...compiler.flags], folder, needsAll: flags.includes("-Werror") };
   const chooser = "core/paths.cc";
   const plain = sourceFiles().filter((file) => file.endsWith(".cc") && !file.startsWith("isa/") && file !== chooser);
-  const units = await compileAll([...tables, ...plain.map((source) => ({ source, flags: [] }))], flags, folder);
+  const units = await compileAll([...tables, ...plain.map(plainUnit)].filter(only), job);
   const available = units.filter((unit) => unit.table).map((unit) => `-DHAS_${unit.table}`);
-  return [...units, ...(await compile({ source: chooser, flags: available }, flags, folder))];
+  return [...units, ...(await compile({ source: chooser, flags: available }, job))];
 }
+
+const LINK_FLAGS = {
+  darwin: ["-undefined", "dynamic_lookup"],
+  // The thread pool outlives a worker thread that loaded the addon, so its code must never be unmapped.
+  linux: ["-Wl,-z,nodelete"],
+  win32: [],
+};
 
 /** Builds the addon unless it is there already, and returns its path. */
-export async function buildAddon(options) {
-  const paths = addonPaths(options);
+export async function buildAddon(options = {}, paths = addonPaths(options)) {
   const existing = paths.find(existsSync);
   if (existing) return existing;
-  if (process.platform === "win32") throw new Error("the addon does not build on Windows; it does under WSL");
-  const target = paths.find((path) => isWritable(dirname(path)));
-  if (!target) throw new Error(`neither ${paths.map(dirname).join(" nor ")} can be written`);
-  const units = await buildObjects(options, join(dirname(target), "objects"));
-  // The thread pool outlives a worker thread that loaded the addon, so its code must never be unmapped.
-  const linking = process.platform === "darwin" ? ["-undefined", "dynamic_lookup"] : ["-Wl,-z,nodelete"];
-  await produce(target, [...settingsOf(options).flags, "-shared", ...linking, ...units.map((unit) => unit.object)]);
-  return target;
+  const { target = hostTarget(), compiler = findCompiler(target) } = options;
+  const output = paths.find((path) => isWritable(dirname(path)));
+  if (!output) throw new Error(`neither ${paths.map(dirname).join(" nor ")} can be written`);
+  const units = await buildObjects({ ...options, compiler }, join(dirname(output), "objects"));
+  const flags = [...(compiler.linkFlags ?? settingsOf(options).flags), "-shared"];
+  const system = LINK_FLAGS[target.platform] ?? LINK_FLAGS.linux;
+  await produce(output, compiler, [...flags, ...system, ...units.map((unit) => unit.object)]);
+  return output;
 }
 
-export const BUILD_SCRIPT = join(PACKAGE, "scripts", "install.js");
+export { findCompiler, hostTarget, packageRoot };
+export { prebuiltName, runningFile } from "./targets.js";

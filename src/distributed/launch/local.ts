@@ -1,6 +1,7 @@
 /** Ranks on one machine. The process that the user started is rank 0, and runs its own command line again for the rest. */
 import { type ChildProcess, spawn } from "node:child_process";
-import { closeSync, fstatSync, mkdtempSync, openSync, readSync, rmSync, writeSync } from "node:fs";
+import { randomUUID } from "node:crypto";
+import { closeSync, fstatSync, openSync, readSync, unlinkSync, writeSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -13,6 +14,8 @@ import { LAUNCHER_VARIABLES, type Membership, type Placement, printsAllRanks } f
 export const MAX_LOCAL_RANKS = 256;
 /** What a started rank inherits besides its standard streams. */
 const [MEMORY_DESCRIPTOR, TERMINAL_DESCRIPTOR] = [3, 4];
+/** On Windows the shared memory has a name in place of a descriptor, and this variable holds its key. */
+const MEMORY_VARIABLE = process.platform === "win32" ? "TRENCADIS_SHARED_MEMORY" : undefined;
 /** How long a rank gets to end by itself, in milliseconds. */
 const GRACE = 5000;
 const LOG_TAIL_BYTES = 2000;
@@ -33,12 +36,10 @@ function commandLine(): string[] {
 
 /** A file that is gone as soon as nobody has it open. */
 function openNamelessFile(): number {
-  const folder = mkdtempSync(join(tmpdir(), "trencadis-"));
-  try {
-    return openSync(join(folder, "log"), "w+");
-  } finally {
-    rmSync(folder, { recursive: true });
-  }
+  const path = join(tmpdir(), `trencadis-${randomUUID()}.log`);
+  const descriptor = openSync(path, "wx+", 0o600);
+  unlinkSync(path);
+  return descriptor;
 }
 
 class StartedRank {
@@ -51,10 +52,11 @@ class StartedRank {
   constructor(rank: number, size: number, memory: number, words: string[]) {
     const [rankName, sizeName] = LAUNCHER_VARIABLES.trencadis;
     const output = printsAllRanks() ? [1, 2] : (["ignore", this.#log] as const);
+    const memoryKey = MEMORY_VARIABLE ? { [MEMORY_VARIABLE]: String(memory) } : {};
     this.process = spawn(process.execPath, words, {
       cwd: command.folder,
-      env: { ...process.env, [rankName]: String(rank), [sizeName]: String(size) },
-      stdio: ["ignore", ...output, memory, 2],
+      env: { ...process.env, [rankName]: String(rank), [sizeName]: String(size), ...memoryKey },
+      stdio: ["ignore", ...output, MEMORY_VARIABLE ? "ignore" : memory, 2],
     });
     this.ended = new Promise((resolve) => {
       const end = (how: string) => {
@@ -170,7 +172,7 @@ export class LocalLauncher implements Membership {
 /** The side of a rank that `LocalLauncher` started. */
 export function joinLauncher({ rank, size }: Placement): Membership {
   const launcher = process.ppid;
-  rankAddon().joinShared(MEMORY_DESCRIPTOR, rank, size);
+  rankAddon().joinShared(MEMORY_VARIABLE ? Number(process.env[MEMORY_VARIABLE]) : MEMORY_DESCRIPTOR, rank, size);
   // Rank 0 reports every failure but its own stall or death.
   const reportForLauncher = () => {
     const failure = firstFailure();

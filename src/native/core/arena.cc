@@ -1,11 +1,10 @@
 #include "core/arena.h"
 
-#include <sys/mman.h>
-
 #include <algorithm>
 #include <new>
 
 #include "core/types.h"
+#include "system/system.h"
 
 namespace trencadis {
 namespace {
@@ -20,22 +19,28 @@ size_t Footprint(size_t bytes) { return RoundUp(bytes, kPage) + 5 * 64; }
 }  // namespace
 
 Arena::~Arena() {
-  for (const auto& [start, bytes] : regions_) munmap(start, bytes);
+  for (const auto& [start, bytes] : regions_) os::ReleasePages(start, bytes);
 }
 
 Arena::Spans::iterator Arena::Grow(size_t bytes) {
   // A smaller region may still fit where address space is limited.
   for (size_t size : {std::max(bytes, kRegionBytes), bytes}) {
     size = RoundUp(size, kPage);
-    void* start = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-    if (start == MAP_FAILED) continue;
-#ifdef MADV_HUGEPAGE
-    madvise(start, size, MADV_HUGEPAGE);
-#endif
-    regions_.emplace(static_cast<char*>(start), size);
-    return free_.emplace(static_cast<char*>(start), size).first;
+    char* start = os::ReservePages(size);
+    if (!start) continue;
+    regions_.emplace(start, size);
+    committed_[start] = 0;
+    return free_.emplace(start, size).first;
   }
   throw std::bad_alloc();
+}
+
+void Arena::Commit(char* block, size_t bytes) {
+  auto& [region, committed] = *std::prev(committed_.upper_bound(block));
+  const size_t needed = RoundUp(static_cast<size_t>(block - region) + bytes, kPage);
+  if (needed <= committed) return;
+  if (!os::CommitPages(region + committed, needed - committed)) throw std::bad_alloc();
+  committed = needed;
 }
 
 char* Arena::Take(size_t bytes) {
@@ -46,6 +51,7 @@ char* Arena::Take(size_t bytes) {
   }
   if (span == free_.end()) span = Grow(bytes);
   const auto [start, size] = *span;
+  Commit(start, bytes);
   free_.erase(span);
   if (size > bytes) free_.emplace(start + bytes, size - bytes);
   return start;
@@ -73,7 +79,8 @@ void Arena::Give(char* block, size_t bytes) {
   if (!IsWholeRegion(span)) return;
   for (auto other = free_.begin(); other != free_.end(); ++other) {
     if (other == span || !IsWholeRegion(other)) continue;
-    munmap(span->first, span->second);
+    os::ReleasePages(span->first, span->second);
+    committed_.erase(span->first);
     regions_.erase(span->first);
     free_.erase(span);
     return;

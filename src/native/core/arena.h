@@ -21,9 +21,12 @@ class Arena {
   using Spans = std::map<char*, size_t>;
 
   Spans::iterator Grow(size_t bytes);
+  void Commit(char* block, size_t bytes);
   bool IsWholeRegion(Spans::const_iterator span) const;
 
   Spans regions_, free_;
+  // How much of each region, from its start, has ever been handed out.
+  Spans committed_;
 };
 
 }  // namespace trencadis

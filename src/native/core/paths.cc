@@ -2,11 +2,9 @@
 
 #if defined(__x86_64__)
 #include <cpuid.h>
-#include <sys/syscall.h>
-#include <unistd.h>
-#elif defined(__aarch64__) && defined(__linux__)
-#include <sys/auxv.h>
 #endif
+
+#include "system/system.h"
 
 // The build defines HAS_<table> for each table that the compiler could make.
 #ifdef HAS_kAvx2Ops
@@ -59,15 +57,9 @@ Features Detect() {
   if (!__get_cpuid_count(7, 1, &a, &b, &c, &d)) a = 0;
   has.bfloat16 = has.avx512 && all(a, kAvx512Bf16);
   has.avxVnni = has.avx2 && all(a, kAvxVnni);
-#if defined(__linux__)
-  constexpr long kRequestPermission = 0x1023, kTileData = 18;
-  has.amxPermitted = has.amx && syscall(SYS_arch_prctl, kRequestPermission, kTileData) == 0;
-#endif
-#elif defined(__aarch64__) && defined(__linux__)
-  constexpr unsigned long kDotProduct = 1ul << 20;
-  has.neonDot = (getauxval(AT_HWCAP) & kDotProduct) != 0;
-#elif defined(__aarch64__) && defined(__APPLE__)
-  has.neonDot = true;
+  has.amxPermitted = has.amx && os::RequestTileRegisters();
+#elif defined(__aarch64__)
+  has.neonDot = os::HasArmDotProducts();
 #endif
   return has;
 }

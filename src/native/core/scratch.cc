@@ -1,10 +1,9 @@
 #include "core/scratch.h"
 
-#include <sys/mman.h>
-
-#include <cstdlib>
 #include <new>
 #include <vector>
+
+#include "system/system.h"
 
 namespace trencadis {
 namespace {
@@ -16,16 +15,6 @@ constexpr size_t kLargestKept = 0;
 constexpr size_t kLargestKept = size_t{64} << 20;
 #endif
 constexpr size_t kLargest = size_t{1} << 40;
-constexpr size_t kCacheLine = 64, kHugePage = size_t{2} << 20;
-
-void* AllocateAligned(size_t bytes) {
-  void* data = nullptr;
-  if (posix_memalign(&data, bytes >= kHugePage ? kHugePage : kCacheLine, bytes) != 0) throw std::bad_alloc();
-#ifdef MADV_HUGEPAGE
-  if (bytes >= kHugePage) madvise(data, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
-#endif
-  return data;
-}
 
 struct Stack {
   struct Block {
@@ -33,7 +22,7 @@ struct Stack {
     size_t bytes = 0;
 
     void Free() {
-      std::free(data);
+      os::FreeAligned(data);
       *this = Block{};
     }
   };
@@ -56,7 +45,9 @@ void* PushScratch(size_t count, size_t elementSize) {
   Stack::Block& block = own.blocks[own.depth];
   if (const size_t bytes = count * elementSize; block.bytes < bytes) {
     block.Free();
-    block = {AllocateAligned(bytes), bytes};
+    void* data = os::AllocateAligned(bytes);
+    if (!data) throw std::bad_alloc();
+    block = {data, bytes};
   }
   own.depth++;
   return block.data;

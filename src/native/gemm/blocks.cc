@@ -1,17 +1,11 @@
 #include "gemm/blocks.h"
 
-#include <unistd.h>
+#include "system/system.h"
 
 namespace trencadis {
 
 size_t SecondLevelWords() {
-  static const size_t words = [] {
-    long bytes = 0;
-#ifdef _SC_LEVEL2_CACHE_SIZE
-    bytes = sysconf(_SC_LEVEL2_CACHE_SIZE);
-#endif
-    return std::clamp<long>(bytes, 512 << 10, 2 << 20) / sizeof(Word);
-  }();
+  static const size_t words = std::clamp<size_t>(os::SecondLevelCacheBytes(), 512 << 10, 2 << 20) / sizeof(Word);
   return words;
 }
 

@@ -4,6 +4,8 @@
 #include <stdexcept>
 #include <thread>
 
+#include "system/system.h"
+
 namespace trencadis {
 
 void Link::Report(Failure::Kind kind, size_t culprit, const std::string& text) {
@@ -29,7 +31,7 @@ double Patience::Pause() {
   if (waited < kYieldSeconds)
     std::this_thread::yield();
   else
-    std::this_thread::sleep_for(Seconds(std::min(waited / 64, kLongestSleep)));
+    os::SleepFor(std::min(waited / 64, kLongestSleep));
   return waited;
 }
 

@@ -62,9 +62,9 @@ class Patience {
 
 constexpr size_t kMaxLocalRanks = 256;
 
-// A descriptor of memory without a name, which therefore ends with the last process that holds it.
+// The key of the memory through which that many ranks can meet.
 int CreateSharedMemory(size_t ranks);
-std::unique_ptr<Link> OpenSharedLink(int descriptor, size_t rank, size_t ranks);
+std::unique_ptr<Link> OpenSharedLink(int key, size_t rank, size_t ranks);
 std::unique_ptr<Link> OpenMpiLink(const std::string& library);
 
 }  // namespace trencadis

@@ -1,9 +1,8 @@
 // Ranks that mpirun or srun started. Open MPI is loaded at run time, so building needs none of its files.
 // It carries the bytes, and the sums are ours: MPI's own reductions promise no order and know no bfloat16.
-#include <dlfcn.h>
-
 #include "core/view.h"
 #include "ranks/link.h"
+#include "system/system.h"
 
 namespace trencadis {
 namespace {
@@ -20,12 +19,10 @@ constexpr uint32_t kFarewell = 32767;
 
 class Library {
  public:
-  explicit Library(const std::string& name) : handle_(dlopen(name.c_str(), RTLD_NOW | RTLD_GLOBAL)) {
-    if (!handle_) throw std::runtime_error(dlerror());
-  }
+  explicit Library(const std::string& name) : handle_(os::OpenLibrary(name)) {}
 
   void* Find(const char* name) const {
-    void* symbol = dlsym(handle_, name);
+    void* symbol = os::FindSymbol(handle_, name);
     if (!symbol) throw std::runtime_error(std::string("the library has no ") + name + ", so it is not Open MPI");
     return symbol;
   }

@@ -1,18 +1,9 @@
 // Ranks on one machine: a mailbox in shared memory for each ordered pair of them.
-#include <fcntl.h>
-#include <sys/mman.h>
-#include <sys/stat.h>
-#include <unistd.h>
-
 #include <atomic>
-#include <csignal>
-
-#ifdef __linux__
-#include <sys/prctl.h>
-#endif
 
 #include "core/view.h"
 #include "ranks/link.h"
+#include "system/system.h"
 
 namespace trencadis {
 namespace {
@@ -45,36 +36,16 @@ size_t BytesFor(size_t ranks) {
   return sizeof(Header) + ranks * ranks * MailboxBytes(ranks);
 }
 
-// Each rank locks one byte for as long as it lives. The system lets go of it however the process ends.
-struct flock LockOf(size_t rank) {
-  struct flock lock = {};
-  lock.l_type = F_WRLCK;
-  lock.l_whence = SEEK_SET;
-  lock.l_start = static_cast<off_t>(rank);
-  lock.l_len = 1;
-  return lock;
-}
-
 class SharedLink final : public Link {
  public:
-  SharedLink(int descriptor, size_t ownRank, size_t ranks) : descriptor_(descriptor), bytes_(BytesFor(ranks)) {
+  SharedLink(int key, size_t ownRank, size_t ranks)
+      : memory_(key, BytesFor(ranks)), header_(static_cast<Header*>(memory_.Data())) {
     rank = ownRank, size = ranks, chunk = ChunkFor(ranks);
-    struct stat status;
     Require(rank < size, "the rank is out of range");
-    Require(fstat(descriptor, &status) == 0 && static_cast<size_t>(status.st_size) == bytes_,
-            "the descriptor is not this run's shared memory");
-    struct flock lock = LockOf(rank);
-    Require(fcntl(descriptor, F_SETLK, &lock) == 0, "another process already has this rank");
-    void* memory = mmap(nullptr, bytes_, PROT_READ | PROT_WRITE, MAP_SHARED, descriptor, 0);
-    Require(memory != MAP_FAILED, "the shared memory cannot be mapped");
-    header_ = static_cast<Header*>(memory);
-#ifdef __linux__
-    if (rank > 0) prctl(PR_SET_PDEATHSIG, SIGKILL);
-#endif
+    Require(memory_.Claim(rank), "another process already has this rank");
+    if (rank > 0) os::EndWithParent();
     header_->presence[rank] = kJoined;
   }
-
-  ~SharedLink() override { munmap(header_, bytes_); }
 
   void Exchange(const std::vector<size_t>& members, uint32_t tag, std::vector<Message>& messages) override {
     ThrowIfFailed();
@@ -127,10 +98,7 @@ class SharedLink final : public Link {
     return reinterpret_cast<char*>(&mailbox + 1) + number % 2 * chunk;
   }
 
-  bool IsAlive(size_t peer) const {
-    struct flock lock = LockOf(peer);
-    return peer == rank || fcntl(descriptor_, F_GETLK, &lock) != 0 || lock.l_type != F_UNLCK;
-  }
+  bool IsAlive(size_t peer) const { return peer == rank || memory_.IsClaimedByAnother(peer); }
 
   // A late rank may itself be waiting for the one that stalls.
   size_t LastAwaited(size_t peer) const {
@@ -157,36 +125,16 @@ class SharedLink final : public Link {
     header_->awaited[rank] = 0;
   }
 
-  const int descriptor_;
-  const size_t bytes_;
-  Header* header_ = nullptr;
+  os::SharedMemory memory_;
+  Header* const header_;
 };
-
-int OpenNamelessMemory() {
-#ifdef __linux__
-  return memfd_create("trencadis-ranks", MFD_CLOEXEC);
-#else
-  // Locks do not work on shm_open's objects everywhere, and they do on files.
-  char path[] = "/tmp/trencadis-ranks-XXXXXX";
-  const int descriptor = mkstemp(path);
-  if (descriptor >= 0) unlink(path);
-  return descriptor;
-#endif
-}
 
 }  // namespace
 
-int CreateSharedMemory(size_t ranks) {
-  const size_t bytes = BytesFor(ranks);
-  const int descriptor = OpenNamelessMemory();
-  Require(descriptor >= 0, "shared memory cannot be made");
-  if (ftruncate(descriptor, static_cast<off_t>(bytes)) == 0) return descriptor;
-  close(descriptor);
-  throw std::bad_alloc();
-}
+int CreateSharedMemory(size_t ranks) { return os::CreateSharedMemory(BytesFor(ranks)); }
 
-std::unique_ptr<Link> OpenSharedLink(int descriptor, size_t rank, size_t ranks) {
-  return std::make_unique<SharedLink>(descriptor, rank, ranks);
+std::unique_ptr<Link> OpenSharedLink(int key, size_t rank, size_t ranks) {
+  return std::make_unique<SharedLink>(key, rank, ranks);
 }
 
 }  // namespace trencadis
