@@ -8,6 +8,7 @@ import { requireSomeMeasurements } from "../quantization/inc/scale-plan.js";
 import { convert, Float8WeightOnlyConfig, FP8Config, quantize } from "../quantization/index.js";
 import { UsageError } from "../support/errors.js";
 import { suggest } from "../support/options.js";
+import { revisionOption, withModelFolder } from "./hub-flags.js";
 import { printReport, type Report } from "./output.js";
 import { addSplitFlags, onRanks, splitFor, type SplitFlags } from "./split-flags.js";
 
@@ -15,6 +16,7 @@ export interface ModelFlags extends SplitFlags {
   precision?: Precision;
   quant?: string;
   device?: "gaudi2" | "gaudi3";
+  revision?: string;
   json?: boolean;
 }
 
@@ -45,7 +47,8 @@ export function addModelCommand<Flags extends ModelFlags>(
   return program
     .command(name)
     .description(summary)
-    .argument("<folder>", "A model's name on the Hugging Face hub, or its folder")
+    .argument("<model>", "A model's name on the Hugging Face hub, or its folder")
+    .addOption(revisionOption())
     .option(
       "--precision <name>",
       "32, bf16, 16, or fp8 for per-row FP8 weights and a bf16 head (default: float32 arithmetic on the weights as saved)",
@@ -54,7 +57,9 @@ export function addModelCommand<Flags extends ModelFlags>(
     .option("--quant <config.json>", "An Intel Neural Compressor config")
     .addOption(device.choices(["gaudi2", "gaudi3"]))
     .option("--json", "Print one JSON object of results, and nothing else, on standard output")
-    .action((folder: string, flags: Flags) => printReport(flags.json, () => action(folder, flags)));
+    .action((source: string, flags: Flags) =>
+      printReport(flags.json, () => withModelFolder(source, flags, (folder) => action(folder, flags))),
+    );
 }
 
 /** The same, for a command that can split the model over ranks. */

@@ -8,6 +8,7 @@ import { chooseGrain, MAX_RANKS } from "../../distributed/planning/plan-shards.j
 import { planFor } from "../../models/network.js";
 import { CONFIG_FILE, readConfigFile } from "../../models/pretrained/folder.js";
 import { parseOptions } from "../../support/options.js";
+import { revisionOption, withModelFolder } from "../hub-flags.js";
 import { printReport, type Report } from "../output.js";
 
 const count = z
@@ -58,7 +59,7 @@ const asFields = (balance: Balance) => ({
   slowest_shard: balance.slowestShard,
 });
 
-function plan(path: string, flags: object): Report {
+function plan(source: string, path: string, flags: object): Report {
   const { devices, dtype, grain: given } = parseOptions("plan", flagsSchema, flags);
   const grain = chooseGrain(given);
   const config = readConfigFile(existsSync(path) && statSync(path).isDirectory() ? join(path, CONFIG_FILE) : path);
@@ -67,7 +68,7 @@ function plan(path: string, flags: object): Report {
   );
   return {
     fields: { devices, grain, dtype, balanced: asFields(balanced), deepspeed: asFields(deepspeed) },
-    text: `${path} on ${devices} ${devices === 1 ? "rank" : "ranks"}, in ${dtype} at grain ${grain}\n\n${describe([balanced, deepspeed])}`,
+    text: `${source} on ${devices} ${devices === 1 ? "rank" : "ranks"}, in ${dtype} at grain ${grain}\n\n${describe([balanced, deepspeed])}`,
   };
 }
 
@@ -75,10 +76,15 @@ export function addPlan(program: Command): void {
   program
     .command("plan")
     .description("Show each rank's bytes under tensor parallelism, beside DeepSpeed's placement")
-    .argument("<config>", "A model's config.json, or its folder. No weights are read")
+    .argument("<config>", "A model's config.json, its folder, or its name on the hub. No weights are read")
+    .addOption(revisionOption())
     .requiredOption("--devices <count>", "Ranks that share the model")
     .option("--grain <width>", `Shards are multiples of this (default: TRENCADIS_TP_GRAIN, or the CPU's)`)
     .option("--dtype <storage>", "How the weights are stored", "bfloat16")
     .option("--json", "Print one JSON object")
-    .action((path: string, flags) => printReport(flags.json, () => plan(path, flags)));
+    .action((source: string, flags) => {
+      const show = (path: string) => plan(source, path, flags);
+      const isFile = /\.json$/i.test(source) && !flags.revision;
+      return printReport(flags.json, () => (isFile ? show(source) : withModelFolder(source, flags, show, "config")));
+    });
 }

@@ -44,7 +44,7 @@ export abstract class Backbone<Config = ModelConfig> extends Module {
   }
 
   override trainingSettings(): State {
-    return dropoutRatesOf(this.config as ModelConfig);
+    return { ...dropoutRatesOf(this.config as ModelConfig), ...(this.revision && { revision: this.revision }) };
   }
 
   override savedSettings(): State {

@@ -21,9 +21,9 @@ export interface Need {
 
 const optional = (...files: string[]): Need[] => files.map((file) => ({ choices: [file] }));
 
-const TOKENIZER_SETTINGS = [
-  ...optional("tokenizer_config.json", "special_tokens_map.json", "chat_template.jinja"),
-  ...optional("merges.txt", "added_tokens.json").map((need) => ({ ...need, unless: "tokenizer.json" })),
+const TOKENIZER_SETTINGS: Need[] = [
+  ...optional("tokenizer_config.json", "special_tokens_map.json", "added_tokens.json", "chat_template.jinja"),
+  { choices: ["merges.txt"], unless: "tokenizer.json" },
 ];
 const VOCABULARIES = ["tokenizer.json", "vocab.txt", "vocab.json"];
 const WEIGHTS = ["", "quantized-"].flatMap((prefix) => [

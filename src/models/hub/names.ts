@@ -5,7 +5,8 @@ const HUB_NAME = new RegExp(`^(?:${PART}/)?${PART}$`);
 const WINDOWS_DEVICE = /^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i;
 
 /** "owner/model", or a bare "model". Text that only a path can be, such as "./model", is never sent to the hub. */
-export const isHubName = (text: string): boolean => HUB_NAME.test(text) && !/--|\.\.|\.git$/.test(text);
+export const isHubName = (text: string): boolean =>
+  HUB_NAME.test(text) && !/--|\.\.|\.(git|json|ya?ml|safetensors)$/.test(text);
 
 /** One step of a path, on any system. */
 export const isFileName = (text: string): boolean => /^\w([\w.+-]{0,198}\w)?$/.test(text) && !WINDOWS_DEVICE.test(text);

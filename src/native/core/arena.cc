@@ -16,6 +16,14 @@ constexpr size_t kPage = 4096;
 // The odd extra lines keep tensors of one size from starting on the same cache sets.
 size_t Footprint(size_t bytes) { return RoundUp(bytes, kPage) + 5 * 64; }
 
+// Under a limit on address space, V8 or a new thread would die without a message if we took the last of it.
+bool HasHeadroom() {
+  constexpr size_t kHeadroom = size_t{128} << 20;
+  char* spare = os::ReservePages(kHeadroom);
+  if (spare) os::ReleasePages(spare, kHeadroom);
+  return spare != nullptr;
+}
+
 }  // namespace
 
 Arena::~Arena() {
@@ -28,6 +36,10 @@ Arena::Spans::iterator Arena::Grow(size_t bytes) {
     size = RoundUp(size, kPage);
     char* start = os::ReservePages(size);
     if (!start) continue;
+    if (!HasHeadroom()) {
+      os::ReleasePages(start, size);
+      continue;
+    }
     regions_.emplace(start, size);
     committed_[start] = 0;
     return free_.emplace(start, size).first;
