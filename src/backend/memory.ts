@@ -1,5 +1,5 @@
-import { totalmem } from "node:os";
 import * as tf from "@tensorflow/tfjs";
+import { memoryAllowance } from "./limits.js";
 import { nativeBackend } from "./native-backend.js";
 
 /** Gaudi's memory statistics. The first four are bytes and the rest are counts. */
@@ -16,10 +16,8 @@ export interface MemoryStats {
   TotalActiveAllocs: number;
 }
 
-/** The machine's memory, or the container's share of it. */
-export function memoryLimit(): number {
-  return Math.min(totalmem(), process.constrainedMemory() || Infinity);
-}
+/** The bytes that tensors may take: the machine's memory, or what a container's limit or `ulimit` leaves. */
+export const memoryLimit = (): number => memoryAllowance().bytes;
 
 /** The native allocator's counters. Other engines have no such allocator: what tfjs cannot tell is NaN there. */
 export function memoryStats(): MemoryStats {

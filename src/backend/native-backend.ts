@@ -4,6 +4,7 @@ import { TYPE_CODES, type Addon, type ElementType, type Handle } from "./addon.j
 import { DataId, DataSlots } from "./data-slots.js";
 import { keepEntriesIn } from "./engine-hook.js";
 import { BYTES_PER_VALUE, type Storage } from "./formats.js";
+import { explainOutOfMemory } from "./out-of-memory.js";
 import { isNative, markStorage, storageOf } from "./storage.js";
 
 export const ELEMENT_BYTES: Record<ElementType, number> = { ...BYTES_PER_VALUE, int32: 4, bool: 1 };
@@ -17,6 +18,14 @@ type NumericType = keyof typeof ARRAY_TYPES;
 
 const isNumeric = (dtype: tf.DataType): dtype is NumericType => dtype in ARRAY_TYPES;
 const dtypeOf = (type: ElementType): NumericType => (type === "int32" || type === "bool" ? type : "float32");
+
+function newArray(dtype: NumericType, count: number): Numbers {
+  try {
+    return new ARRAY_TYPES[dtype](count);
+  } catch (error) {
+    throw explainOutOfMemory(error, { shape: [count], bytes: count * ELEMENT_BYTES[dtype] });
+  }
+}
 
 export function elementTypeOf(tensor: Pick<tf.TensorInfo, "dataId" | "dtype">): ElementType {
   return tensor.dtype === "float32" ? storageOf(tensor) : (tensor.dtype as ElementType);
@@ -63,13 +72,22 @@ export class NativeBackend extends MathBackendCPU {
     return entry;
   }
 
+  private newBuffer(shape: number[], type: ElementType): Handle {
+    const count = tf.util.sizeFromShape(shape);
+    try {
+      return this.addon.allocate(TYPE_CODES[type], count);
+    } catch (error) {
+      throw explainOutOfMemory(error, { shape, bytes: count * ELEMENT_BYTES[type] });
+    }
+  }
+
   private upload(entry: Entry): void {
     const { host, dtype } = entry;
     if (!host || !isNumeric(dtype)) return;
     if (!entry.handle) {
       const numbers = host instanceof ARRAY_TYPES[dtype] ? host : new ARRAY_TYPES[dtype](host as Numbers);
       entry.count = numbers.length;
-      entry.handle = this.addon.allocate(TYPE_CODES[dtype], numbers.length);
+      entry.handle = this.newBuffer([numbers.length], dtype);
       this.addon.write(entry.handle, numbers);
       // Data that moved here from another engine may have been emulating a narrow storage.
       if (storageOf(entry) !== "float32") entry.handle = this.narrowed(entry);
@@ -78,7 +96,7 @@ export class NativeBackend extends MathBackendCPU {
   }
 
   private narrowed(entry: Entry): Handle {
-    const narrow = this.addon.allocate(TYPE_CODES[storageOf(entry)], entry.count);
+    const narrow = this.newBuffer([entry.count], storageOf(entry));
     this.addon.convert(entry.handle, narrow);
     this.addon.release(entry.handle);
     return narrow;
@@ -87,9 +105,9 @@ export class NativeBackend extends MathBackendCPU {
   private download(entry: Entry): Numbers {
     const { addon } = this;
     this.fetchIfAbsent(entry);
-    const numbers = new ARRAY_TYPES[entry.dtype as NumericType](entry.count);
+    const numbers = newArray(entry.dtype as NumericType, entry.count);
     if (storageOf(entry) === "float32") return (addon.read(entry.handle, numbers), numbers);
-    const wide = addon.allocate(TYPE_CODES.float32, entry.count);
+    const wide = this.newBuffer([entry.count], "float32");
     addon.convert(entry.handle, wide);
     addon.read(wide, numbers);
     addon.release(wide);
@@ -136,7 +154,7 @@ export class NativeBackend extends MathBackendCPU {
 
   private fetchIfAbsent(entry: Entry): void {
     if (entry.handle || !entry.fetch) return;
-    const handle = this.addon.allocate(TYPE_CODES[elementTypeOf(entry)], entry.count);
+    const handle = this.newBuffer([entry.count], elementTypeOf(entry));
     try {
       entry.fetch(handle);
       entry.handle = handle;
@@ -168,7 +186,7 @@ export class NativeBackend extends MathBackendCPU {
 
   /** A new tensor whose contents are undefined until a kernel writes them. */
   allocate(shape: number[], type: ElementType): tf.TensorInfo {
-    return this.adopt(this.addon.allocate(TYPE_CODES[type], tf.util.sizeFromShape(shape)), shape, type);
+    return this.adopt(this.newBuffer(shape, type), shape, type);
   }
 
   /** A new tensor that owns a buffer. */

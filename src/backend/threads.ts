@@ -1,36 +1,8 @@
-import { readFileSync } from "node:fs";
 import { availableParallelism } from "node:os";
-import { posix } from "node:path";
 import { UsageError } from "../support/errors.js";
+import { cpuQuota } from "./limits.js";
 
 const MAX_THREADS = 1024;
-
-function readOrEmpty(path: string): string {
-  try {
-    return readFileSync(path, "utf8").trim();
-  } catch {
-    return "";
-  }
-}
-
-/** The tightest CPU quota on this process's control group or one above it, in cores. */
-export function cpuQuota(root = "/"): number {
-  let cores = Infinity;
-  const read = (...parts: string[]) => readOrEmpty(posix.join(root, ...parts));
-  for (const line of read("proc/self/cgroup").split("\n")) {
-    const [, controllers = "", group = "/"] = line.split(":");
-    const isVersion2 = controllers === "";
-    if (!isVersion2 && !controllers.split(",").includes("cpu")) continue;
-    for (let folder = posix.resolve("/", group); ; folder = posix.dirname(folder)) {
-      const [quota, period] = isVersion2
-        ? read("sys/fs/cgroup", folder, "cpu.max").split(" ")
-        : ["cpu.cfs_quota_us", "cpu.cfs_period_us"].map((file) => read("sys/fs/cgroup/cpu", folder, file));
-      if (Number(quota) > 0 && Number(period) > 0) cores = Math.min(cores, Number(quota) / Number(period));
-      if (folder === "/") break;
-    }
-  }
-  return cores;
-}
 
 /** Rounded down under a quota: a thread more than it allows would get all of them paused. */
 export function threadCount(): number {

@@ -1,5 +1,6 @@
 import { createRequire } from "node:module";
 import { Command, CommanderError } from "commander";
+import { explainOutOfMemory } from "../backend/out-of-memory.js";
 import { UsageError } from "../support/errors.js";
 import { addBench } from "./commands/bench.js";
 import { addCompare } from "./commands/compare.js";
@@ -49,7 +50,8 @@ export async function main(argv: readonly string[]): Promise<number> {
   try {
     await program.parseAsync(argv.map(inSnakeCase), { from: "user" });
     return 0;
-  } catch (error) {
+  } catch (thrown) {
+    const error = explainOutOfMemory(thrown);
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : USAGE_EXIT_CODE;
     if (!(error instanceof UsageError)) throw error;
     process.stderr.write(`error: ${error.message}\n`);

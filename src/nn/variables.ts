@@ -1,5 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import { BYTES_PER_VALUE, storageOf, tensorBytes, tensorFromBytes, toStorage, type Storage } from "../backend/index.js";
+import { makingWeight } from "../backend/out-of-memory.js";
 import { isBuildingEmpty, placeholder } from "./placeholders.js";
 
 const everTrainable = new WeakSet<tf.Variable>();
@@ -12,9 +13,11 @@ export function isParameter(variable: tf.Variable): boolean {
 
 export function parameter(shape: number[], next: (index: number) => number): tf.Variable {
   if (isBuildingEmpty()) return placeholder(shape, () => parameter(shape, next));
-  const values = new Float32Array(tf.util.sizeFromShape(shape));
-  for (let i = 0; i < values.length; i++) values[i] = next(i);
-  const variable = tf.tidy(() => tf.variable(tf.tensor(values, shape)));
+  const variable = makingWeight(shape, () => {
+    const values = new Float32Array(tf.util.sizeFromShape(shape));
+    for (let i = 0; i < values.length; i++) values[i] = next(i);
+    return tf.tidy(() => tf.variable(tf.tensor(values, shape)));
+  });
   everTrainable.add(variable);
   return variable;
 }

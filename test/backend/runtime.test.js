@@ -9,7 +9,7 @@ import * as tf from "@tensorflow/tfjs";
 import { engineInfo, memoryStats } from "trencadis";
 import { afterAll, afterEach, describe, expect, test, vi } from "vitest";
 import { choosePath } from "../../src/backend/native-engine.js";
-import { cpuQuota, threadCount } from "../../src/backend/threads.js";
+import { threadCount } from "../../src/backend/threads.js";
 import { ENGINES } from "./helpers.js";
 
 const ROOT = fileURLToPath(new URL("../..", import.meta.url));
@@ -19,23 +19,6 @@ afterAll(() => rmSync(scratch, { recursive: true }));
 afterEach(() => (vi.unstubAllEnvs(), vi.restoreAllMocks()));
 
 describe("threads", () => {
-  const quotaOf = (files) => {
-    const root = mkdtempSync(join(scratch, "root-"));
-    for (const [path, text] of Object.entries(files)) {
-      mkdirSync(dirname(join(root, path)), { recursive: true });
-      writeFileSync(join(root, path), text);
-    }
-    return cpuQuota(root);
-  };
-
-  test("the tightest quota of either cgroup version counts", () => {
-    const nested = { "sys/fs/cgroup/pod/cpu.max": "250000 100000\n", "sys/fs/cgroup/pod/job/cpu.max": "max 100000\n" };
-    expect(quotaOf({ "proc/self/cgroup": "0::/pod/job\n", ...nested })).toBe(2.5);
-    const old = { "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "400000", "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000" };
-    expect(quotaOf({ "proc/self/cgroup": "4:cpu,cpuacct:/docker/1\n", ...old })).toBe(4);
-    expect(quotaOf({})).toBe(Infinity);
-  });
-
   test("TRENCADIS_NUM_THREADS sets the count or is refused", () => {
     vi.stubEnv("TRENCADIS_NUM_THREADS", "3");
     expect(threadCount()).toBe(3);
@@ -93,11 +76,6 @@ describe("choosing a CPU path", () => {
     expect(choosePath(machine("avx512-bf16")).isa).toBe("avx2");
     expect(warn.mock.calls).toEqual([[expect.stringMatching(/avx512-bf16 gave a wrong result/)]]);
   });
-});
-
-test("an allocation beyond the machine's memory is an error, and the engine goes on", () => {
-  expect(() => tf.fill([2 ** 20, 2 ** 20], 0)).toThrow(/out of memory/);
-  expect([tf.add(1, 2).dataSync()[0], engineInfo().engine]).toEqual([3, "native"]);
 });
 
 describe("without the addon", () => {

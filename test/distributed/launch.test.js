@@ -1,3 +1,4 @@
+import { spawn } from "node:child_process";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -52,11 +53,28 @@ test("a recipe with two devices prints one result and writes one run", async () 
   expect(readdirSync(folder)).toEqual(["version_0"]);
 });
 
+const pmiOfSlurm = (size) => ({ SLURM_JOB_ID: "77", PMI_JOBID: "77.0", PMI_RANK: "0", PMI_SIZE: size });
+
+test.runIf(existsSync("/proc"))("the first task of an srun from an interactive shell is a rank", () => {
+  const task = spawn("cat");
+  const step = { SLURM_PROCID: "0", SLURM_STEP_NUM_TASKS: "4", SLURM_PTY_PORT: "1" };
+  const found = [task.pid, process.pid].map((pid) => findPlacement({ ...step, SLURM_TASK_PID: String(pid) }));
+  task.kill();
+  expect(found).toEqual(Array(2).fill({ launcher: "srun", rank: 0, size: 4 }));
+});
+
 test.for([
   [{ OMPI_COMM_WORLD_RANK: "2", OMPI_COMM_WORLD_SIZE: "4", SLURM_PROCID: "0", SLURM_STEP_NUM_TASKS: "2" }, "mpirun"],
   [{ SLURM_PROCID: "2", SLURM_STEP_NUM_TASKS: "4" }, "srun"],
   [{ SLURM_PROCID: "0", SLURM_NTASKS: "4" }, undefined],
   [{ SLURM_PROCID: "0", SLURM_STEP_NUM_TASKS: "1" }, undefined],
+  [{ SLURM_PROCID: "0", SLURM_STEP_NUM_TASKS: "1", PMI_RANK: "2", PMI_SIZE: "4" }, "mpiexec"],
+  [{ SLURM_PROCID: "1", SLURM_STEP_NUM_TASKS: "2", PMI_RANK: "2", PMI_SIZE: "4" }, "mpiexec"],
+  [{ SLURM_PROCID: "0", SLURM_STEP_NUM_TASKS: "1", MV2_COMM_WORLD_RANK: "2", MV2_COMM_WORLD_SIZE: "4" }, "mpiexec"],
+  [{ SLURM_PROCID: "2", SLURM_STEP_NUM_TASKS: "4", ...pmiOfSlurm("1") }, "srun"],
+  [{ SLURM_PROCID: "0", SLURM_STEP_NUM_TASKS: "4", SLURM_PTY_PORT: "1" }, undefined],
+  [{ SLURM_PROCID: "0", SLURM_STEP_NUM_TASKS: "4", SLURM_PTY_PORT: "1", ...pmiOfSlurm("4") }, undefined],
+  [{ SLURM_PROCID: "2", SLURM_STEP_NUM_TASKS: "4", SLURM_PTY_PORT: "1" }, "srun"],
   [{ TRENCADIS_RANK: "", TRENCADIS_WORLD_SIZE: "2" }, undefined],
 ])("the environment %o means the launcher %s", ([environment, launcher]) => {
   expect(findPlacement(environment)).toEqual(launcher && { launcher, rank: 2, size: 4 });

@@ -1,5 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import type { NativeBackend } from "../native-backend.js";
+import { explainOutOfMemory } from "../out-of-memory.js";
 
 let times = new Map<string, number>();
 
@@ -13,7 +14,11 @@ export function takeFallbackTimes(): Map<string, number> {
 /** Runs the tfjs CPU kernel on widened copies of the inputs. */
 export function fallBack(name: string, call: Parameters<tf.KernelFunc>[0]): ReturnType<tf.KernelFunc> {
   const start = performance.now();
-  const result = (call.backend as NativeBackend).runStockKernel(() => tf.getKernel(name, "cpu").kernelFunc(call));
-  times.set(name, (times.get(name) ?? 0) + performance.now() - start);
-  return result;
+  try {
+    return (call.backend as NativeBackend).runStockKernel(() => tf.getKernel(name, "cpu").kernelFunc(call));
+  } catch (error) {
+    throw explainOutOfMemory(error);
+  } finally {
+    times.set(name, (times.get(name) ?? 0) + performance.now() - start);
+  }
 }

@@ -3,6 +3,7 @@ import * as tf from "@tensorflow/tfjs";
 import { TYPE_CODES, type Addon, type ElementType, type Handle } from "../addon.js";
 import { runningPrecision, type KernelPrecision } from "../kernel-precision.js";
 import { elementTypeOf, type NativeBackend } from "../native-backend.js";
+import { explainOutOfMemory } from "../out-of-memory.js";
 import { fallBack } from "./fallback.js";
 
 export type Info = tf.TensorInfo;
@@ -96,6 +97,8 @@ export function defineKernel<Attrs = object, Inputs = Record<string, Info>>(
     let result: Info | Info[] | undefined;
     try {
       if (areNumbers(call.inputs)) result = kernel(run, call.inputs as Inputs, call.attrs as Attrs);
+    } catch (error) {
+      throw explainOutOfMemory(error);
     } finally {
       run.end(result);
     }

@@ -1,5 +1,5 @@
 /** Who started this process, and as which rank. */
-import { readFileSync } from "node:fs";
+import { readFileSync, readlinkSync } from "node:fs";
 import { hostname } from "node:os";
 import { loadNativeEngine } from "../../backend/native-engine.js";
 import { threadCount } from "../../backend/threads.js";
@@ -13,19 +13,49 @@ export interface Placement {
 /** The variables with the rank and the number of ranks. The step's task count is set by srun, but not by sbatch. */
 export const LAUNCHER_VARIABLES = {
   trencadis: ["TRENCADIS_RANK", "TRENCADIS_WORLD_SIZE"],
-  mpirun: ["OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"],
-  srun: ["SLURM_PROCID", "SLURM_STEP_NUM_TASKS"],
-  mpiexec: ["PMI_RANK", "PMI_SIZE"],
+  openMpi: ["OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"],
+  mvapich: ["MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"],
+  pmi: ["PMI_RANK", "PMI_SIZE"],
+  slurm: ["SLURM_PROCID", "SLURM_STEP_NUM_TASKS"],
+  torchrun: ["RANK", "WORLD_SIZE"],
 } as const;
 
-export function findPlacement(environment: NodeJS.ProcessEnv): Placement | undefined {
-  for (const [launcher, names] of Object.entries(LAUNCHER_VARIABLES)) {
-    const [rank, size] = names.map((name) => Number(environment[name] || NaN));
-    if (!Number.isInteger(rank) || !Number.isInteger(size) || rank < 0 || rank >= size) continue;
-    // A launcher that starts one task leaves the ranks to us.
-    return size > 1 ? { launcher: launcher as Placement["launcher"], rank, size } : undefined;
+type Environment = NodeJS.ProcessEnv;
+
+export function placeIn(environment: Environment, source: keyof typeof LAUNCHER_VARIABLES) {
+  const [rank, size] = LAUNCHER_VARIABLES[source].map((name) => Number(environment[name]?.trim() || NaN));
+  return Number.isInteger(rank) && Number.isInteger(size) && rank >= 0 && rank < size ? { rank, size } : undefined;
+}
+
+/**
+ * Whether this process was started by hand from the shell of `srun --pty`, whose variables describe the shell.
+ * A later srun from that shell inherits SLURM_PTY_PORT, but its tasks read no terminal.
+ */
+function isInSlurmShell({ SLURM_PTY_PORT, SLURM_PROCID, SLURM_TASK_PID }: Environment): boolean {
+  if (!SLURM_PTY_PORT || Number(SLURM_PROCID) !== 0 || Number(SLURM_TASK_PID) === process.pid) return false;
+  try {
+    return /^\/dev\/(pts|tty)/.test(readlinkSync(`/proc/${Number(SLURM_TASK_PID)}/fd/0`));
+  } catch {
+    return true;
   }
-  return undefined;
+}
+
+/** The innermost launcher counts. An mpirun or mpiexec in a Slurm job passes Slurm's variables on to its ranks. */
+export function findPlacement(environment: Environment): Placement | undefined {
+  const by = (launcher: Placement["launcher"], source: keyof typeof LAUNCHER_VARIABLES) => {
+    const place = placeIn(environment, source);
+    return place && { launcher, ...place };
+  };
+  // srun --mpi=pmi2 sets PMI's variables too, and they outlive its step in a shell.
+  const isSlurmsPmi = environment.PMI_JOBID?.startsWith(`${environment.SLURM_JOB_ID}.`);
+  const found =
+    by("trencadis", "trencadis") ??
+    by("mpirun", "openMpi") ??
+    by("mpiexec", "mvapich") ??
+    (isSlurmsPmi ? undefined : by("mpiexec", "pmi")) ??
+    (isInSlurmShell(environment) ? undefined : by("srun", "slurm"));
+  // A launcher that starts one task leaves the ranks to us.
+  return found && found.size > 1 ? found : undefined;
 }
 
 /** Undefined in a process that was started by hand. */

@@ -1,11 +1,11 @@
 /** The ranks of this run. A process joins them once, and they last until it ends. */
-import { UsageError } from "../../support/errors.js";
+import { UsageError, warnOnce } from "../../support/errors.js";
 import { describeFailure, firstFailure, RankError, reportError } from "../communication/failure.js";
 import { ALONE, Group } from "../communication/group.js";
 import { rankAddon, requireNativeBackend } from "../communication/rank-addon.js";
 import { joinLauncher, LocalLauncher, MAX_LOCAL_RANKS } from "./local.js";
 import { joinMpi } from "./mpi.js";
-import { coreSet, type Membership, placement, shareCores } from "./placement.js";
+import { coreSet, type Membership, placeIn, placement, shareCores } from "./placement.js";
 
 /** Seconds that a rank waits for another. */
 export const DEFAULT_TIMEOUT = 1800;
@@ -28,6 +28,13 @@ export function worldSizeFor(devices: number): number {
     if (placement.size % devices === 0) return placement.size;
     throw new UsageError(
       `devices is ${devices}, but ${placement.launcher} started ${placement.size} ranks. Make them agree, or leave devices out.`,
+    );
+  }
+  const elsewhere = placement ? undefined : placeIn(process.env, "torchrun");
+  if (elsewhere && elsewhere.size > 1) {
+    warnOnce(
+      `RANK and WORLD_SIZE say that this is one of ${elsewhere.size} processes, as under torchrun. Trencadis cannot ` +
+        "join those, so each runs alone. To train them together, start them with mpirun or srun, or set devices.",
     );
   }
   if (devices > MAX_LOCAL_RANKS)
