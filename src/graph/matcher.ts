@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
+import { spellingOf } from "./fused-nodes.js";
 import { Graph, isNode, type Argument, type GraphNode } from "./graph.js";
 import { trace, type Traceable } from "./trace.js";
 
@@ -99,7 +100,9 @@ export class SubgraphMatcher {
     if (!(graph instanceof Graph)) throw new UsageError("match needs a graph. Make one with trace(model, inputs).");
     let maps: NodesMap[] = [new Map()];
     for (const anchor of this.#anchors) {
-      const candidates = graph.nodes.filter((node) => this.#areAlike(anchor, node, nodeNameMatch));
+      const candidates = graph.nodes.filter(
+        (node) => this.#areAlike(anchor, node, nodeNameMatch) || spellingOf(anchor, node),
+      );
       maps = maps.flatMap((map) =>
         candidates.flatMap((candidate) => {
           const grown = new Map(map);
@@ -128,13 +131,21 @@ export class SubgraphMatcher {
 
   #matchNodes(wanted: GraphNode, node: GraphNode, map: NodesMap, nodeNameMatch?: string): boolean {
     if (map.has(wanted)) return map.get(wanted) === node;
-    if ([...map.values()].includes(node) || !this.#areAlike(wanted, node, nodeNameMatch)) return false;
+    if ([...map.values()].includes(node)) return false;
+    if (!this.#areAlike(wanted, node, nodeNameMatch)) return this.#matchFused(wanted, node, map);
     map.set(wanted, node);
     if (wanted.op === "placeholder") return true;
     const args = wanted.op === "output" ? this.#returned : wanted.args;
     if (args.length !== node.args.length) return false;
     if (!this.#settings.ignoreLiterals && !isDeepStrictEqual(wanted.attrs, node.attrs)) return false;
     return args.every((argument, i) => this.#matchArguments(argument, node.args[i], map));
+  }
+
+  #matchFused(last: GraphNode, fused: GraphNode, map: NodesMap): boolean {
+    const spelling = spellingOf(last, fused);
+    if (!spelling || !(this.#settings.ignoreLiterals || isDeepStrictEqual(...spelling.settings))) return false;
+    for (const node of spelling.nodes) map.set(node, fused);
+    return spelling.arguments.every(([wanted, given]) => this.#matchArguments(wanted, given, map));
   }
 
   #matchArguments(wanted: Argument, given: Argument, map: NodesMap): boolean {
@@ -149,9 +160,8 @@ export class SubgraphMatcher {
   #isContained(map: NodesMap): boolean {
     const matched = [...map].filter(([{ op }]) => op !== "placeholder") as [GraphNode, GraphNode][];
     const inside = new Set(matched.map(([, node]) => node));
-    return matched.every(
-      ([wanted, node]) => this.#returned.includes(wanted) || [...node.users].every((user) => inside.has(user)),
-    );
+    const returned = new Set(this.#returned.map((wanted) => map.get(wanted)));
+    return [...inside].every((node) => returned.has(node) || [...node.users].every((user) => inside.has(user)));
   }
 }
 

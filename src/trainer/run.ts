@@ -1,4 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
+import { explainOutOfMemory } from "../backend/out-of-memory.js";
 import { recomputeActivations } from "../nn/recompute.js";
 import { checkSplitFits } from "../strategies/tensor-parallel.js";
 import { UsageError } from "../support/errors.js";
@@ -65,7 +66,8 @@ export class Run {
       this.fallbacks.warn();
       await trainer.precisionPlugin.finishRun();
       return result;
-    } catch (error) {
+    } catch (thrown) {
+      const error = explainOutOfMemory(thrown);
       trainer.strategy.announceError?.(error);
       await this.emit("exception", { error });
       throw error;

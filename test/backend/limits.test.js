@@ -93,9 +93,7 @@ describe("running out of memory", () => {
       const run = await promisify(execFile)("sh", ["-c", command, process.execPath, scratch], { cwd: ROOT }).catch(
         (e) => e,
       );
-      expect(run.stderr).toMatch(
-        /^error: Ran out of memory\. A tensor of shape .* GiB, under ulimit -v\. Lower .*\n$/m,
-      );
+      expect(run.stderr).toMatch(/^error: Ran out of memory\. A tensor of shape .*iB, under ulimit -v\. Lower .*\n$/m);
       expect(run.stderr).not.toMatch(/^\s+at /m);
       expect(run.code).toBe(2);
     },

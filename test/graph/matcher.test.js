@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import * as tf from "@tensorflow/tfjs";
-import { expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { annotatedLayers, compile, Float8WeightOnlyConfig, nn, quantize, trace } from "trencadis";
 import { SubgraphMatcher, SubgraphMatcherWithNameNodeMap } from "trencadis";
 
@@ -113,3 +113,49 @@ test.each([
   [() => trace(new nn.Module(), x), "forward method"],
   [() => trace(async (a) => a, x), "async"],
 ])("a mistake is explained: %#", (mistake, message) => expect(mistake).toThrow(message));
+
+describe("a pattern matches the ops inside a stock layer's fused kernel", () => {
+  const model = tf.sequential({
+    layers: [
+      tf.layers.conv2d({ name: "inner_relu", filters: 2, kernelSize: 2, activation: "relu", inputShape: [9, 9, 1] }),
+      tf.layers.conv2d({ name: "outer_relu", filters: 2, kernelSize: 2, useBias: false }),
+      tf.layers.reLU(),
+      tf.layers.conv2d({ name: "strided", filters: 2, kernelSize: 2, strides: 2, activation: "relu" }),
+      tf.layers.conv2d({ name: "tanh", filters: 2, kernelSize: 2, activation: "tanh" }),
+      tf.layers.flatten(),
+      tf.layers.dense({ name: "hidden", units: 3, activation: "relu" }),
+      tf.layers.activation({ activation: "sigmoid" }),
+      tf.layers.dense({ name: "head", units: 1, activation: "sigmoid" }),
+    ],
+  });
+  const conv = (x, w) => tf.conv2d(x, w, 1, "valid");
+  const images = () => [tf.ones([1, 2, 2, 1]), tf.ones([1, 1, 1, 1]), tf.ones([1])];
+  const matrices = () => [tf.ones([1, 1]), tf.ones([1, 1]), tf.ones([1])];
+
+  test.for([
+    ["conv2d, relu", conv, (y) => tf.relu(y), images, {}, ["inner_relu", "outer_relu"]],
+    [
+      "any conv2d, relu",
+      conv,
+      (y) => tf.relu(y),
+      images,
+      { ignoreLiterals: true },
+      ["inner_relu", "outer_relu", "strided"],
+    ],
+    ["conv2d, bias, relu", conv, (y, bias) => tf.relu(tf.add(y, bias)), images, {}, ["inner_relu"]],
+    ["conv2d alone", conv, (y) => y, images, {}, ["inner_relu", "outer_relu", "tanh"]],
+    ["matMul, bias, relu", tf.matMul, (y, bias) => tf.relu(tf.add(bias, y)), matrices, {}, ["hidden"]],
+    ["matMul, sigmoid", tf.matMul, (y) => tf.sigmoid(y), matrices, {}, ["head"]],
+  ])("%s", ([, multiply, rest, examples, options, layers]) => {
+    const pattern = (x, weight, bias) => {
+      const product = multiply(x, weight);
+      return [rest(product, bias), { product }];
+    };
+    const exampleInputs = examples().slice(0, 1 + rest.length);
+    const matcher = new SubgraphMatcherWithNameNodeMap(pattern, { exampleInputs, ...options });
+    const matches = matcher.match(trace(model, [tf.ones([1, 9, 9, 1])]));
+    expect(matches.map(({ nameNodeMap }) => nameNodeMap.product.modulePath)).toEqual(layers.map(pathOf));
+  });
+
+  const pathOf = (name) => `layers.${model.layers.findIndex((layer) => layer.name === name)}`;
+});
