@@ -9,6 +9,7 @@ const layers = [
   ["models"],
   ["trainer"],
   ["strategies", "accelerators"],
+  ["plugins"],
   ["quantization"],
   ["distributed"],
   ["graph"],

@@ -7,6 +7,7 @@ export { loadSafetensors, readTextFile, SafetensorsFile, saveSafetensors } from 
 export { CSVLogger, Logger, type LoggerContext, TensorBoardLogger } from "./trainer/loggers/index.js";
 export * from "./trainer/index.js";
 export * from "./accelerators/index.js";
+export * from "./plugins/index.js";
 export * from "./strategies/index.js";
 export { type Communicator, joinWorld, RankError } from "./distributed/index.js";
 export type { Registry } from "./support/registry.js";
@@ -30,10 +31,8 @@ export {
   DelayedScaling,
   fp8Autocast,
   fp8Max,
-  HPUPrecisionPlugin,
   isAutocastEnabled,
   MXFP8BlockScaling,
-  PrecisionPlugin,
   watchFp8,
 } from "./precision/index.js";
 export type {

@@ -1,11 +1,12 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
+import { changeLayer, undoChange, type Method, type Part } from "../nn/changes.js";
 import { Module } from "../nn/index.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { interceptor } from "./intercept.js";
 import { Session, type CompileReport } from "./lazy/session.js";
-import { contentsOfModel, wrapMethod, type Method } from "./methods.js";
+import { contentsOfModel } from "./model-contents.js";
 import type { Traceable } from "./trace.js";
 
 export const compileOptions = z.strictObject({
@@ -18,7 +19,6 @@ const MODULE_METHODS = ["forward", "trainingStep", "validationStep", "testStep",
 
 /** The latest call of each compiled thing. A stock model has one for each layer. */
 const reports = new WeakMap<object, CompileReport>();
-const compiledInPlace = new WeakMap<object, z.output<typeof compileOptions>>();
 
 /** Runs `fn` compiled, and files the report under `owner`. */
 export function runCompiled<Result>(owner: object, { fullgraph = false }: CompileOptions, fn: () => Result): Result {
@@ -30,12 +30,13 @@ export function runCompiled<Result>(owner: object, { fullgraph = false }: Compil
   return new Session(fullgraph || (outer?.fullgraph ?? false), report).run(fn);
 }
 
-function compileInPlace(part: object, methods: string[], settings: z.output<typeof compileOptions>): void {
-  const isWrapped = compiledInPlace.has(part);
-  compiledInPlace.set(part, settings);
-  for (const method of isWrapped ? [] : methods) {
-    wrapMethod(part, method, (call) => runCompiled(part, compiledInPlace.get(part) ?? settings, call));
-  }
+function compileInPlace(part: Part, methods: string[], settings: CompileOptions): void {
+  undoChange(part, "compile");
+  changeLayer(part, {
+    kind: "compile",
+    methods,
+    around: (next, args) => runCompiled(part, settings, () => next(...args)),
+  });
 }
 
 const layersOf = (model: tf.layers.Layer) => contentsOfModel(model).layers.map(([, layer]) => layer);

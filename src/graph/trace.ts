@@ -1,10 +1,11 @@
 import * as tf from "@tensorflow/tfjs";
 import { retain, tensorIdMark, type KernelResult } from "../backend/engine-hook.js";
+import { changeLayer, withFields, type Method, type Part, type Undo } from "../nn/changes.js";
 import { Module } from "../nn/index.js";
 import { UsageError } from "../support/errors.js";
 import { Graph, isNode, type Argument, type GraphNode, type NodeKind } from "./graph.js";
 import { copyAttrs, interceptor, type Interceptor, type OpCall } from "./intercept.js";
-import { contentsOfModel, wrapMethod, type Method, type Model } from "./methods.js";
+import { contentsOfModel, type Model } from "./model-contents.js";
 
 export type Traceable = ((...inputs: never[]) => unknown) | Model;
 
@@ -80,17 +81,10 @@ class Tracer implements Interceptor {
     return result;
   }
 
-  /** Notes the path of `part` while its method runs. Returns the undo. */
-  follow(part: object, method: string, path: string): () => void {
-    return wrapMethod(part, method, (call) => {
-      const outer = this.modulePath;
-      this.modulePath = path;
-      try {
-        return call();
-      } finally {
-        this.modulePath = outer;
-      }
-    });
+  /** Notes the path of `part` while it runs. */
+  follow(part: Part, path: string): Undo {
+    const around = (next: Method, args: unknown[]) => withFields(this, { modulePath: path }, () => next(...args));
+    return changeLayer(part, { kind: "watch", around });
   }
 }
 
@@ -116,8 +110,8 @@ export function trace(subject: Traceable, exampleInputs: unknown, { root }: { ro
   const statistics = buffers.map(([, buffer]) => retain(buffer));
   const tracer = new Tracer(new Map([...parameters, ...buffers].map(([path, variable]) => [variable, path])));
   const undos = [
-    ...modules.map(([path, module]) => tracer.follow(module, "forward", path)),
-    ...layers.map(([path, layer]) => tracer.follow(layer, "call", path)),
+    ...modules.map(([path, module]) => tracer.follow(module, path)),
+    ...layers.map(([path, layer]) => tracer.follow(layer, path)),
   ];
   const record = () => {
     // Each input gets a handle of its own, since one example tensor may stand for two inputs.

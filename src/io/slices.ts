@@ -1,3 +1,6 @@
+import type * as tf from "@tensorflow/tfjs";
+import { tensorBytes, tensorFromBytes } from "../backend/index.js";
+import { elementTypeOf } from "../backend/native-backend.js";
 import { UsageError } from "../support/errors.js";
 
 /** Part of a tensor: some runs along one axis, joined in the order given. */
@@ -37,4 +40,14 @@ export function forEachRun(
       inSlice += length * step;
     }
   }
+}
+
+/** A copy of part of a tensor. Bytes are only moved, so every storage comes through exactly. */
+export function takeSlice(whole: tf.Tensor, slice: TensorSlice): tf.Tensor {
+  const source = tensorBytes(whole);
+  const elementBytes = source.length / whole.size;
+  const shape = sliceShape(whole.shape, slice);
+  const bytes = new Uint8Array(product(shape) * elementBytes);
+  forEachRun(whole.shape, slice, elementBytes, (from, to, n) => bytes.set(source.subarray(from, from + n), to));
+  return tensorFromBytes(bytes, shape, elementTypeOf(whole));
 }

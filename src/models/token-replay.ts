@@ -2,7 +2,6 @@
 import * as tf from "@tensorflow/tfjs";
 import { onlyRunsKernels } from "../nn/changes.js";
 import { Dropout, KVCache, LayerNorm, Linear, RMSNorm, ScaledDotProductAttention, type Module } from "../nn/index.js";
-import { isWrapper } from "../nn/wrapper.js";
 import { QuantizedLinear } from "../quantization/tensors/quantized-linear.js";
 import { watchFields } from "../support/watch-fields.js";
 import type { DecoderCache } from "./decoder-cache.js";
@@ -20,12 +19,8 @@ export function declarePure(...classes: unknown[]): void {
 const drawsMasks = (module: Module & { p?: number; dropoutRate?: number }) =>
   module.training && Boolean(module.p ?? module.dropoutRate);
 
-/** `namedModules` looks through wrappers, so they are found in the fields of their holders. */
 const isPure = (module: Module) =>
-  PURE_MODULES.has(module.constructor) &&
-  !drawsMasks(module) &&
-  onlyRunsKernels(module) &&
-  !Object.values(module).some(isWrapper);
+  PURE_MODULES.has(module.constructor) && !drawsMasks(module) && onlyRunsKernels(module);
 
 /** If the parts are pure, a test of whether they are still as they are now. */
 function watchPure(parts: Module[], holders: object[]): (() => boolean) | undefined {

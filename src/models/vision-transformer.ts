@@ -2,8 +2,8 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import type { ShardRule } from "../distributed/planning/rules.js";
-import { splitAsLinear } from "../distributed/tensor-parallel/shapes.js";
 import { Dropout, Module } from "../nn/index.js";
+import { declareLinear } from "../nn/linear-layers.js";
 import { constantParameter, normalParameter, uniformParameter } from "../nn/variables.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
@@ -26,7 +26,7 @@ class Dense extends Module {
     return this.bias ? tf.add(product, this.bias) : product;
   }
 }
-splitAsLinear(Dense);
+declareLinear(Dense, "kernel");
 
 class Norm extends Module {
   weight: tf.Variable;

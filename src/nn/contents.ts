@@ -1,10 +1,10 @@
 import * as tf from "@tensorflow/tfjs";
+import { changesOf } from "./changes.js";
 import type { Module } from "./module.js";
 import { joinPath, recordPath } from "./names.js";
 import { buildSequential, followMode, stockWeights } from "./stock-layers.js";
 import { VariableGroup } from "./variable-group.js";
 import { isParameter } from "./variables.js";
-import { isWrapper } from "./wrapper.js";
 
 /** Everything reachable through a module's fields, each under the first path that leads to it. */
 export interface Contents {
@@ -79,10 +79,11 @@ export function contentsOf(root: Module, isModule: (value: unknown) => value is 
     if (isModule(value)) found.modules.set(path, (owner = value));
     else if (!isCollection(value)) return;
     firstPaths.set(value, path);
+    const nesting = changesOf(value).find(({ nestsUnder }) => nestsUnder);
     for (const [key, field] of Object.entries(value)) {
       if (isModule(field)) found.holders.set(field, [...(found.holders.get(field) ?? []), { holder: value, key }]);
-      // What a wrapper holds takes its place in `modules`.
-      visit(field, key === "inner" && isWrapper(value) ? path : joinPath(path, key), owner);
+      const name = nesting && !nesting.members?.[key] ? `${nesting.nestsUnder}.${key}` : key;
+      visit(field, joinPath(path, name), owner);
     }
   }
 

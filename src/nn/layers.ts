@@ -3,6 +3,7 @@ import { z } from "zod";
 import { fused } from "../backend/index.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
+import { hasChange } from "./changes.js";
 import { Module } from "./module.js";
 import { constantParameter, parameter, standardNormal, uniformParameter } from "./variables.js";
 
@@ -55,6 +56,11 @@ export class Linear extends Module {
   weight: tf.Variable;
   bias?: tf.Variable;
 
+  /** A quantized layer is a `QuantizedLinear` instead: its weight is no variable. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    return Object.prototype.isPrototypeOf.call(this.prototype, value as object) && !hasChange(value, "quantized");
+  }
+
   constructor(
     readonly inFeatures: number,
     readonly outFeatures: number,
@@ -71,7 +77,7 @@ export class Linear extends Module {
   }
 
   forward(x: tf.Tensor): tf.Tensor {
-    checkFeatures(this, x, this.inFeatures);
+    checkFeatures(this, x, this.weight.shape[1] as number);
     return fused.linear(x, this.weight, this.bias);
   }
 }

@@ -37,12 +37,17 @@ export const isLinear = (part: Part): boolean => weightFieldOf(part) !== undefin
 export const namedLinearLayers = (model: Model): [string, Part][] =>
   namedParts(model).filter(([, part]) => isLinear(part));
 
+const methodName = (layer: Part) => (layer instanceof Module ? "forward" : "call");
+const isPlain = (method: unknown) => plainMethods.has(method) || method === stockLayerPrototype("Dense").call;
+
+/** Whether it is a linear layer whose class computes nothing else. */
+export const isPlainLinear = (part: Part): boolean =>
+  isLinear(part) && isPlain(Object.getPrototypeOf(part)[methodName(part)]);
+
 /** What a linear layer does beside its product, if anything. Computing the product another way would lose that. */
 export function ownBehaviourOf(layer: Part): string | undefined {
-  const [method, name] = [plainMethodOf(layer), layer instanceof Module ? "forward" : "call"];
-  if (plainMethods.has(method) || method === stockLayerPrototype("Dense").call) return undefined;
-  const isInherited = method === Object.getPrototypeOf(layer)[name];
-  return isInherited ? `it is a ${layer.constructor.name}, with its own ${name}` : `its ${name} has been replaced`;
+  if (!isPlainLinear(layer)) return `it is a ${layer.constructor.name}, with its own ${methodName(layer)}`;
+  return isPlain(plainMethodOf(layer)) ? undefined : `its ${methodName(layer)} has been replaced`;
 }
 
 /** The weight of a linear layer that is not quantized, in the layer's own layout. */

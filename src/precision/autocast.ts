@@ -5,15 +5,27 @@ import { Scoped } from "../backend/scoped.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { CPU_PROFILE, deviceSchema, type DeviceProfile } from "./devices.js";
+import { dtypeAmong } from "./dtypes.js";
 import { chooseOpLists, listPolicy, opListOptions, type OpListOptions } from "./op-lists.js";
 import { runScope, scopeDecorator, type Enter, type ScopeDecorator } from "./scopes.js";
 
 const autocastOptions = z.strictObject({
   enabled: z.boolean().default(true),
-  dtype: z.enum(["bfloat16", "float16"]).optional(),
+  dtype: dtypeAmong(["bfloat16", "float16", "float32"]).optional(),
   device: deviceSchema.optional(),
+  /** PyTorch's name for `device`. */
+  deviceType: deviceSchema.optional(),
   ...opListOptions,
 });
+
+type AutocastSettings = Partial<Omit<AutocastState, "suspendsFp8">> & { enabled: boolean };
+
+function settingsOf(options?: AutocastOptions): AutocastSettings {
+  const { enabled, dtype, device, deviceType, ...lists } = parseOptions("autocast", autocastOptions, options);
+  if (device && deviceType) throw new UsageError("autocast: deviceType is another name for device. Keep one.");
+  const precision = dtype === "float32" ? { enabled: false } : { enabled, dtype };
+  return { ...precision, device: device ?? deviceType, ...lists };
+}
 
 /** What is left out comes from the scope around this one; at the outermost, bfloat16 with the CPU's lists. */
 export type AutocastOptions = z.input<typeof autocastOptions>;
@@ -33,7 +45,7 @@ export const autocastState = new Scoped<AutocastState>({
   suspendsFp8: false,
 });
 
-export function enterAutocast<Result>(options: z.output<typeof autocastOptions>, fn: () => Result): Result {
+export function enterAutocast<Result>(options: AutocastSettings, fn: () => Result): Result {
   const outer = autocastState.value;
   const { enabled, dtype = outer.dtype, device = outer.device } = options;
   const { lowerList = outer.lowerList, fp32List = outer.fp32List } = options;
@@ -54,7 +66,7 @@ export function autocast<Result>(options?: AutocastOptions, fn?: () => Result): 
       'autocast takes its options first, as in autocast({ dtype: "bfloat16" }, fn) or autocast({}, fn).',
     );
   }
-  const parsed = parseOptions("autocast", autocastOptions, options);
+  const parsed = settingsOf(options);
   const enter: Enter = (inner) => enterAutocast(parsed, inner);
   return fn === undefined ? scopeDecorator("autocast", enter) : runScope("autocast", enter, fn);
 }

@@ -55,6 +55,5 @@ export function gaudiProfile(generation: "gaudi2" | "gaudi3"): DeviceProfile {
 
 const NAMED_PROFILES = { cpu: CPU_PROFILE, hpu: GAUDI_PROFILES.gaudi2, ...GAUDI_PROFILES };
 
-export const deviceSchema = z
-  .enum(["cpu", "hpu", "gaudi2", "gaudi3"])
-  .transform((name): DeviceProfile => NAMED_PROFILES[name]);
+export const deviceNames = z.enum(["cpu", "hpu", "gaudi2", "gaudi3"]);
+export const deviceSchema = deviceNames.transform((name): DeviceProfile => NAMED_PROFILES[name]);

@@ -8,4 +8,4 @@ export { Fp8Linear, watchFp8 } from "./fp8/layers.js";
 export { fp8Max, type Fp8Cast, type Fp8Operand, type Fp8Recipe, type Fp8Role, type Fp8Scaler } from "./fp8/recipe.js";
 export { fp8Autocast, type Fp8AutocastOptions } from "./fp8/region.js";
 export type { Fp8Statistics } from "./fp8/statistics.js";
-export { HPUPrecisionPlugin, PrecisionPlugin, PRECISIONS, precisionSchema, type Precision } from "./plugin.js";
+export { PRECISIONS, precisionSchema, type Precision } from "./precisions.js";

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import type { Accelerator } from "../accelerators/index.js";
-import { HPUPrecisionPlugin, PrecisionPlugin } from "../precision/index.js";
+import { HPUPrecisionPlugin, PrecisionPlugin } from "../plugins/index.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { type DeepSpeedConfig, readDeepSpeedConfig } from "./deepspeed/config.js";

@@ -1,7 +1,8 @@
 import { acceleratorRegistry } from "../accelerators/index.js";
 import { useEngine } from "../backend/index.js";
 import { worldSizeFor } from "../distributed/index.js";
-import { PRECISIONS, PrecisionPlugin } from "../precision/index.js";
+import { PrecisionPlugin } from "../plugins/index.js";
+import { PRECISIONS } from "../precision/index.js";
 import { strategyRegistry } from "../strategies/index.js";
 import type { Preset } from "../strategies/strategy.js";
 import { UsageError } from "../support/errors.js";

@@ -4,7 +4,7 @@ import { EventEmitter } from "eventemitter3";
 import type { Accelerator } from "../accelerators/index.js";
 import type { DataModule } from "../data/index.js";
 import type { Optimizer, Scheduler } from "../optim/index.js";
-import type { PrecisionPlugin } from "../precision/index.js";
+import type { PrecisionPlugin } from "../plugins/index.js";
 import type { Strategy } from "../strategies/index.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";

@@ -69,7 +69,7 @@ test("a Trainer measures, saves when the run ends, and quantizes from true, an o
   const gaudi3 = new HPUAccelerator({ generation: "gaudi3" });
   await expect(throughTrainer("test", { fp8DataPath }, gaudi3)).rejects.toThrow(/240.*448.*device: "gaudi3"/);
   expect(await throughTrainer("test", { fp8DataPath, device: "gaudi3" }, gaudi3)).toBe(WORKED);
-  await expect(throughTrainer("test", {})).rejects.toThrow(/fp8DataPath, or set HABANA_LOGS/);
+  await expect(throughTrainer("test", {})).rejects.toThrow(/no measurements at .*hqt_output/);
   await expect(throughTrainer("test", { quant: 3, fp8DataPath })).rejects.toThrow(/false to measure/);
 });
 

@@ -116,7 +116,7 @@ test.each([
   ].map((sizes, i) => tf.randomNormal([2, ...sizes, 4], 0, 1, "float32", i));
   expect(
     distance(
-      attendInSteps(q, k, v, causal, (p) => p),
+      attendInSteps(q, k, v, { causal }, (p) => p),
       fused.attention(q, k, v, { causal }),
     ),
   ).toBeLessThan(1e-5);

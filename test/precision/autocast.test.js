@@ -152,7 +152,7 @@ describe("decorators and deferred functions", () => {
   });
 
   test("a wrong option is named", () => {
-    expect(() => autocast({ dtype: "bf16" }, productStorage)).toThrow(/dtype is "bf16".*bfloat16/);
+    expect(() => autocast({ dtype: "bfloat" }, productStorage)).toThrow(/dtype is "bfloat".*bfloat16/);
     expect(() => autocast({ enable: false }, productStorage)).toThrow(/Did you mean "enabled"/);
   });
 });

@@ -173,7 +173,12 @@ test("a loaded state replaces the scales too, and plain weights or another forma
 });
 
 test("mistakes are named", () => {
-  const model = moduleWith({ good: new nn.Linear(2, 2), odd: new (class Gated extends nn.Linear {})(2, 2) });
+  class Gated extends nn.Linear {
+    forward(x) {
+      return tf.sigmoid(super.forward(x));
+    }
+  }
+  const model = moduleWith({ good: new nn.Linear(2, 2), odd: new Gated(2, 2) });
   expect(() => quantize(model, WeightOnly)).toThrow(/needs a config, such as new Float8WeightOnlyConfig/);
   expect(() => quantize({}, new WeightOnly())).toThrow(/needs an nn.Module/);
   expect(() => quantize(model, new WeightOnly(), "goood")).toThrow(/Did you mean "good"/);

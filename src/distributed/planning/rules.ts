@@ -52,7 +52,7 @@ function checkRule({ path, kind, style, heads, parts }: RuledLayer): void {
   if (style !== "shared" && kind !== "Linear" && !(kind === "Embedding" && style === "vocabulary")) {
     refusePlan(
       `"${path}" is a ${kind}, which cannot be split as "${style}". Match nn.Linear layers, or an nn.Embedding ` +
-        'as "vocabulary". Split a model before it is quantized, and merge its adapters first.',
+        'as "vocabulary".',
     );
   }
   if (style === "shared" && kind.startsWith("tf.layers"))

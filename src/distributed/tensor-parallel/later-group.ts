@@ -1,8 +1,13 @@
 import type { Communicator } from "../communication/communicator.js";
 
+const later = new WeakSet<Communicator>();
+
+/** Whether collectives can be counted on to work yet. */
+export const hasMet = (group: Communicator): boolean => !later.has(group);
+
 /** A rank's place in a group that has not met yet. That is all it needs to read its slices of a model. */
 export function laterGroup(rank: number, size: number, group: () => Communicator): Communicator {
-  return {
+  const place: Communicator = {
     rank,
     size,
     allReduce: (tensor, reduction) => group().allReduce(tensor, reduction),
@@ -13,4 +18,6 @@ export function laterGroup(rank: number, size: number, group: () => Communicator
     barrier: () => group().barrier(),
     split: (color) => group().split(color),
   };
+  later.add(place);
+  return place;
 }

@@ -1,22 +1,22 @@
 import * as tf from "@tensorflow/tfjs";
 import { BYTES_PER_VALUE, storageOf } from "../../backend/index.js";
-import { Embedding, Linear, type Module } from "../../nn/index.js";
+import { Embedding, type Module } from "../../nn/index.js";
+import { isPlainLinear } from "../../nn/linear-layers.js";
 import { isWithin, joinPath } from "../../nn/names.js";
-import { Fp8Linear } from "../../precision/index.js";
+import { VariableGroup } from "../../nn/variable-group.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import { rulesSchema, type LayerShape, type ShardRule, type TensorShape } from "../planning/rules.js";
 
-/** A subclass may do anything with its output, so only these very classes are known to split. */
-const KINDS = new Map<unknown, string>([
-  [Linear, "Linear"],
-  [Fp8Linear, "Linear"],
-  [Embedding, "Embedding"],
-]);
+export const ADAPTER_FIELDS = ["lora_A", "lora_B"];
 
-/** Declares that a class computes `x · kernel + bias` and nothing else, and works without its bias. */
-export function splitAsLinear(layerClass: new (...sizes: never[]) => Module & { kernel: tf.Variable }): void {
-  KINDS.set(layerClass, "Linear");
+/** A forward pass of a subclass's own may do anything with its output, so such a layer is not known to split. */
+function kindOf(layer: Module): string {
+  if (isPlainLinear(layer)) return "Linear";
+  const { name } = layer.constructor;
+  if (layer instanceof Embedding && Object.getPrototypeOf(layer).forward === Embedding.prototype.forward)
+    return "Embedding";
+  return name === "Linear" || name === "Embedding" ? `custom ${name}` : name;
 }
 
 export const ownVariables = (layer: object) =>
@@ -28,11 +28,19 @@ export function shapesOf(model: Module): LayerShape[] {
   for (const [name, tensor] of Object.entries(model.stateDict())) {
     tensors.set(tensor, { name, shape: tensor.shape, bytesPerValue: BYTES_PER_VALUE[storageOf(tensor)] });
   }
+  const tensorsOf = (layer: Module) =>
+    Object.entries(layer).flatMap(([field, value]): [string, TensorShape | undefined][] => {
+      if (value instanceof tf.Variable) return ADAPTER_FIELDS.includes(field) ? [] : [[field, tensors.get(value)]];
+      if (!(value instanceof VariableGroup)) return [];
+      // A quantized weight is [outputs, inputs] in any layer, and is named after its first variable.
+      const values = Object.assign(tensors.get(value.suffixedVariables()[0][1]) as TensorShape, { shape: value.shape });
+      return [["weight", values]];
+    });
   const modules = model.namedModules().map(([path, layer]) => ({
     path,
-    kind: KINDS.get(layer.constructor) ?? layer.constructor.name,
+    kind: kindOf(layer),
     paddingIdx: layer instanceof Embedding ? layer.paddingIdx : undefined,
-    tensors: Object.fromEntries(ownVariables(layer).map(([field, variable]) => [field, tensors.get(variable)])),
+    tensors: Object.fromEntries(tensorsOf(layer)),
   }));
   const stock = model.namedLayers().map(([path, layer]) => ({ path, kind: `tf.layers ${layer.getClassName()}` }));
   return [

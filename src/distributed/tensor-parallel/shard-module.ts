@@ -1,8 +1,8 @@
 /** Splits a model in place, by its plan. */
-import * as tf from "@tensorflow/tfjs";
+import type * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
-import { Embedding, Linear, type Module } from "../../nn/index.js";
-import { isParameter } from "../../nn/variables.js";
+import { Embedding, type Linear, type Module } from "../../nn/index.js";
+import { VariableGroup } from "../../nn/variable-group.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import type { Communicator } from "../communication/communicator.js";
@@ -10,9 +10,9 @@ import { planModel, type ModelPlan } from "../planning/model-plan.js";
 import { planningOptions } from "../planning/plan-shards.js";
 import { refusePlan, rulesSchema, weightOf, type RuledLayer } from "../planning/rules.js";
 import { startOf } from "../sizes.js";
-import { LinearAllreduce, LinearLayer, LmHeadLinearAllreduce, ScopedLinearAllReduce, SharedLayer } from "./linear.js";
-import { ownRules, ownVariables, shapesOf } from "./shapes.js";
-import { shardingOf, shardings } from "./sharding.js";
+import { LinearAllreduce, LinearLayer, LmHeadLinearAllreduce, ScopedLinearAllReduce, shareLayer } from "./linear.js";
+import { ownRules, shapesOf } from "./shapes.js";
+import { keepAdapterSlices, ownSlice, shardingOf, shardings } from "./sharding.js";
 import { SliceLayout } from "./slice-layout.js";
 import { VocabParallelEmbedding, VocabParallelHead } from "./vocabulary.js";
 
@@ -26,6 +26,14 @@ export const groupSchema = z.custom<Communicator>(
   "expected a group of ranks, such as joinWorld() gives",
 );
 
+const LINEAR_STYLES = {
+  column: LinearLayer,
+  row: LinearAllreduce,
+  scoped_row: ScopedLinearAllReduce,
+  vocabulary: VocabParallelHead,
+  hidden: LmHeadLinearAllreduce,
+};
+
 /** Refuses a plan that can be printed but not run. */
 export function checkRunnable({ splits }: ModelPlan): void {
   if (splits.length === 0) refusePlan("it splits no layer. Add column and row rules.");
@@ -37,53 +45,53 @@ export function checkRunnable({ splits }: ModelPlan): void {
   );
 }
 
-function wrap(inner: Module, layer: RuledLayer, plan: ModelPlan, group: Communicator): Module {
+function connect(module: Module, layer: RuledLayer, plan: ModelPlan, group: Communicator): unknown {
   const { style, paddingIdx } = layer;
-  if (style === "shared") return new SharedLayer(inner as SharedLayer["inner"], group);
+  if (style === "shared") return shareLayer(module, group);
   const { name } = weightOf(layer);
   const { sizes } = new SliceLayout(name, plan.placements.get(name)!, group);
-  if (inner instanceof Embedding) {
+  if (module instanceof Embedding) {
     const local = (paddingIdx ?? -1) - startOf(sizes, group.rank);
-    Object.assign(inner, { paddingIdx: local >= 0 && local < sizes[group.rank] ? local : undefined });
-    return new VocabParallelEmbedding(inner, group, sizes);
+    const [numEmbeddings] = module.weight.shape;
+    Object.assign(module, { numEmbeddings, paddingIdx: local >= 0 && local < numEmbeddings ? local : undefined });
+    return new VocabParallelEmbedding(module, group, sizes);
   }
-  const linear = inner as Linear;
-  if (style === "vocabulary") return new VocabParallelHead(linear, group, sizes);
-  if (style === "hidden") return new LmHeadLinearAllreduce(linear, group, sizes);
-  return new { column: LinearLayer, row: LinearAllreduce, scoped_row: ScopedLinearAllReduce }[style](linear, group);
+  const linear = module as Linear;
+  if ("inFeatures" in linear) {
+    const [outFeatures, inFeatures] = linear.weight.shape;
+    Object.assign(linear, { inFeatures, outFeatures });
+  }
+  return new LINEAR_STYLES[style](linear, group, sizes);
 }
 
 /** Adds the communication to a model whose layers already hold this rank's slices. */
 export function connectShards(model: Module, plan: ModelPlan, group: Communicator): void {
   const modules = new Map(model.namedModules());
   for (const layer of plan.layers) {
-    const parallel = wrap(modules.get(layer.path) as Module, layer, plan, group);
-    model.replaceModule(layer.path, parallel);
-    shardings.set(parallel, { group, plan, layer });
+    const module = modules.get(layer.path) as Module;
+    connect(module, layer, plan, group);
+    shardings.set(module, { group, plan, layer });
+    keepAdapterSlices(module);
   }
 }
 
 /** One variable at a time, so that memory only falls. */
 function keepOwnSlices(model: Module, plan: ModelPlan, group: Communicator): void {
   const modules = new Map(model.namedModules());
-  const slices = new Map<tf.Variable, tf.Variable>();
+  const slices = new Map<unknown, tf.Variable | VariableGroup>();
   for (const { path, tensors } of plan.layers) {
     const layer = modules.get(path) as Module;
-    for (const [field, whole] of ownVariables(layer)) {
-      const name = tensors[field]?.name as string;
+    for (const [field, whole] of Object.entries(layer)) {
+      const name = tensors[whole instanceof VariableGroup ? "weight" : field]?.name as string;
       const placement = plan.placements.get(name);
-      if (placement && !slices.has(whole)) {
-        const slice = tf.tidy(() => tf.variable(new SliceLayout(name, placement, group).take(whole)));
-        if (isParameter(whole)) isParameter(slice);
-        slice.trainable = whole.trainable;
-        slices.set(whole, slice);
+      if (!placement) continue;
+      const layout = new SliceLayout(name, placement, group);
+      if (!slices.has(whole) && whole instanceof VariableGroup) {
+        slices.set(whole, whole.select(layout.slice));
         whole.dispose();
       }
-      Reflect.set(layer, field, slices.get(whole) ?? whole);
-    }
-    if (layer instanceof Embedding) Object.assign(layer, { numEmbeddings: layer.weight.shape[0] });
-    if (layer instanceof Linear) {
-      Object.assign(layer, { outFeatures: layer.weight.shape[0], inFeatures: layer.weight.shape[1] });
+      if (!slices.has(whole)) slices.set(whole, ownSlice(whole, layout));
+      Reflect.set(layer, field, slices.get(whole));
     }
   }
 }

@@ -1,7 +1,7 @@
 import * as tf from "@tensorflow/tfjs";
 import { storageOf, tensorBytes, tensorFromBytes } from "../../backend/index.js";
 import type { SafetensorsFile } from "../../io/index.js";
-import { forEachRun, sliceShape, type TensorSlice } from "../../io/slices.js";
+import { forEachRun, sliceShape, takeSlice, type TensorSlice } from "../../io/slices.js";
 import { UsageError } from "../../support/errors.js";
 import type { Communicator } from "../communication/communicator.js";
 import type { ShardLayout } from "../communication/shard-layout.js";
@@ -42,12 +42,7 @@ export class SliceLayout implements ShardLayout {
     if (!tf.util.arraysEqual(whole.shape, wholeShape)) {
       throw new UsageError(`"${this.name}" is [${whole.shape}] in the saved state but [${wholeShape}] here.`);
     }
-    const source = tensorBytes(whole);
-    const elementBytes = source.length / whole.size;
-    const shape = sliceShape(wholeShape, slice);
-    const bytes = new Uint8Array(tf.util.sizeFromShape(shape) * elementBytes);
-    forEachRun(wholeShape, slice, elementBytes, (from, to, n) => bytes.set(source.subarray(from, from + n), to));
-    return tensorFromBytes(bytes, shape, storageOf(whole));
+    return takeSlice(whole, slice);
   }
 
   gather(part: tf.Tensor): tf.Tensor {

@@ -11,25 +11,14 @@ import { LinearLayer, ParallelLayer } from "./linear.js";
 import { gatherFeatures, sumOverRanks } from "./mappings.js";
 
 export class VocabParallelEmbedding extends ParallelLayer<Embedding> {
-  constructor(
-    inner: Embedding,
-    group: Communicator,
-    private readonly sizes: readonly number[],
-  ) {
-    super(inner, group);
-  }
+  declare readonly embeddingDim: number;
 
-  /** This rank's rows. */
-  get weight(): tf.Variable {
-    return this.inner.weight;
+  constructor(layer: Embedding, group: Communicator, sizes: readonly number[]) {
+    super(layer, group, sizes);
   }
 
   get numEmbeddings(): number {
     return sum(this.sizes);
-  }
-
-  get embeddingDim(): number {
-    return this.inner.embeddingDim;
   }
 
   /** Each rank looks up the ids that it holds and gives zeros for the others. */
@@ -51,16 +40,9 @@ export class VocabParallelEmbedding extends ParallelLayer<Embedding> {
 }
 
 export class VocabParallelHead extends LinearLayer {
-  constructor(
-    inner: Linear,
-    group: Communicator,
-    private readonly sizes: readonly number[],
-  ) {
-    super(inner, group);
-  }
-
-  override get outFeatures(): number {
-    return sum(this.sizes);
+  constructor(layer: Linear, group: Communicator, sizes: readonly number[]) {
+    super(layer, group, sizes);
+    Object.assign(this, { outFeatures: sum(sizes) });
   }
 
   /** The logits of the whole vocabulary. */

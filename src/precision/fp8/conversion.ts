@@ -1,19 +1,25 @@
 /** Decides which layers of a model run in FP8. */
 import type * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
-import { Linear, Module } from "../../nn/index.js";
+import { changeLayer, changeOf, hasChange, undoAll, undoChange, type Part, type Undo } from "../../nn/changes.js";
+import { findHeads, watchRunOrder } from "../../nn/heads.js";
+import { Conv2d, Module, type Linear } from "../../nn/index.js";
+import { filterLayers, type NameFilter } from "../../nn/layer-filter.js";
+import { isLinear, namedLinearLayers, ownBehaviourOf } from "../../nn/linear-layers.js";
 import { listNames, patternsSchema, selectPaths } from "../../nn/names.js";
-import { UsageError } from "../../support/errors.js";
-import { Fp8Linear, isFp8Layer, namedParts, toggleFp8, type LinearLayer, type Model } from "./layers.js";
-
-type Filter = (name: string, layer: LinearLayer) => boolean;
+import { namedParts, type Model } from "../../nn/parts.js";
+import { warnOnce } from "../../support/errors.js";
+import { enableFp8, isFp8Layer } from "./layers.js";
 
 export const conversionOptions = {
   replaceLayers: z.boolean().optional().describe("Convert linear layers (the default), or use only Fp8Linear ones."),
   exclude: patternsSchema.optional().describe('Layers to keep out of FP8, by name pattern such as "*.down_proj".'),
   includeHead: z.boolean().optional().describe("Convert the output head too."),
   filter: z
-    .custom<Filter>((value) => typeof value === "function", "expected a function of (name, layer)")
+    .custom<NameFilter<Linear | tf.layers.Layer>>(
+      (value) => typeof value === "function",
+      "expected a function of (name, layer)",
+    )
     .optional()
     .describe("A function of (name, layer) that says what to convert, the output head included."),
 };
@@ -26,63 +32,129 @@ export interface ConversionReport {
   skipped: { name: string; reason: string }[];
 }
 
-const HEAD_NAME = /(^|\.)(lm_head|head|classifier|output|embed_out|score)$/;
+const HEAD = "the output head; includeHead converts it";
 
-const hasOtherProducts = (part: Module | tf.layers.Layer) =>
-  !(part instanceof Module) && /Conv|LSTM|GRU|RNN|Bidirectional|TimeDistributed/.test(part.getClassName());
+const hasOtherProducts = (part: Part) =>
+  part instanceof Module
+    ? part instanceof Conv2d
+    : /Conv|LSTM|GRU|RNN|Bidirectional|TimeDistributed/.test(part.getClassName());
 
-const isLinear = (part: Module | tf.layers.Layer): part is LinearLayer =>
-  part instanceof Module ? part instanceof Linear : part.getClassName() === "Dense";
-
-/** The layers named as heads usually are, or else the last of several. */
-function findHeads(names: string[]): string[] {
-  const named = names.filter((name) => HEAD_NAME.test(name));
-  return named.length > 0 || names.length < 2 ? named : names.slice(-1);
+function obstacleOf(layer: Part): string | undefined {
+  if (hasChange(layer, "quantized")) return "quantized, so its products use FP8 weights already";
+  const behaviour = ownBehaviourOf(layer);
+  return behaviour && `${behaviour}; extend nn.Fp8Linear instead`;
 }
 
-function obstacleOf(layer: LinearLayer): string | undefined {
-  if (!(layer instanceof Linear)) return undefined;
-  if (Object.getPrototypeOf(layer) !== Linear.prototype) return "a subclass of Linear; extend nn.Fp8Linear instead";
-  return Object.hasOwn(layer, "forward") ? "its forward has been replaced" : undefined;
+function disableFp8(layer: Part): Undo {
+  const change = changeOf(layer, "fp8");
+  undoChange(layer, "fp8");
+  return () => void (change && !isFp8Layer(layer) && !hasChange(layer, "quantized") && changeLayer(layer, change));
 }
 
-/** Converts in place. Layers in `settled` were decided earlier and stay as they are. */
-export function convertLayers(model: Model, options: ConversionOptions, settled: WeakMap<object, string | undefined>) {
-  const parts = namedParts(model);
-  const names = parts.filter(([, part]) => isLinear(part)).map(([name]) => name);
-  const excluded = options.exclude === undefined ? [] : selectPaths("FP8 exclude", names, options.exclude);
-  const heads = options.includeHead || options.filter ? [] : findHeads(names);
-  const reasonToExclude = (name: string, layer: LinearLayer) => {
-    if (excluded.includes(name)) return "excluded by name";
-    return options.filter && !options.filter(name, layer) ? "rejected by the filter" : undefined;
-  };
-  const reasonToSkip = (name: string, layer: LinearLayer) => {
-    // A layer that is in FP8 already leaves it only when asked to.
-    if (isFp8Layer(layer)) return settled.has(layer) ? undefined : reasonToExclude(name, layer);
-    if (settled.has(layer)) return settled.get(layer);
-    if (options.replaceLayers === false) return "replaceLayers is off";
-    const isHead = heads.includes(name);
-    return reasonToExclude(name, layer) ?? (isHead ? "the output head; includeHead converts it" : obstacleOf(layer));
-  };
+/** Each layer's reason to stay out of FP8, or none. The conversions of a model and of its parts share them. */
+export type Decisions = WeakMap<Part, string | undefined>;
 
-  const report: ConversionReport = { converted: [], skipped: [] };
-  const changed: LinearLayer[] = [];
-  for (const [name, part] of parts) {
-    if (!isLinear(part)) {
-      if (hasOtherProducts(part)) report.skipped.push({ name, reason: "only linear and dense layers train in FP8" });
-      continue;
-    }
-    const reason = reasonToSkip(name, part);
-    if (reason === undefined) report.converted.push(name);
-    else report.skipped.push({ name, reason });
-    if (reason !== undefined && part instanceof Fp8Linear && Object.getPrototypeOf(part) !== Fp8Linear.prototype) {
-      throw new UsageError(`${name} extends nn.Fp8Linear, so it cannot be kept out of FP8. Extend nn.Linear instead.`);
-    }
-    settled.set(part, reason);
-    if (isFp8Layer(part) !== (reason === undefined)) changed.push(part);
+/** The conversions that a Trainer made unasked. They last until the model's next run has its own say. */
+const automatic = new WeakMap<Model, Conversion>();
+
+/** One model's layers in FP8. Whatever was decided for a layer stands until `undo`. */
+export class Conversion {
+  report: ConversionReport = { converted: [], skipped: [] };
+  /** The last linear layer to run, once the model has run. It settles which one is the head. */
+  lastToRun?: string;
+  readonly #order: string[] = [];
+  #settledFor?: string;
+  #stopWatching?: Undo;
+  readonly #undos: Undo[] = [];
+
+  constructor(
+    readonly model: Model,
+    private readonly options: ConversionOptions,
+    private readonly decisions: Decisions,
+    private readonly isAutomatic: boolean,
+  ) {}
+
+  get #keepsHead(): boolean {
+    const { includeHead, filter, replaceLayers } = this.options;
+    return !(includeHead ?? filter) && replaceLayers !== false;
   }
-  changed.forEach(toggleFp8);
-  return { report, changed };
+
+  #reasonsToSkip(): (name: string, layer: Part) => string | undefined {
+    const { exclude, filter, replaceLayers } = this.options;
+    const layers = namedLinearLayers(this.model);
+    const names = layers.map(([name]) => name);
+    const excluded = exclude === undefined ? [] : selectPaths("FP8 exclude", names, exclude);
+    const accepted = filter && new Map(filterLayers("FP8", layers, filter as NameFilter<Part>));
+    const heads = this.#keepsHead ? findHeads(this.model, this.lastToRun) : [];
+    return (name, layer) => {
+      if (this.decisions.has(layer) && !hasChange(layer, "quantized")) return this.decisions.get(layer);
+      if (excluded.includes(name)) return "excluded by name";
+      if (accepted && !accepted.has(name)) return "rejected by the filter";
+      // A layer that is in FP8 already leaves it only when asked to.
+      if (isFp8Layer(layer)) return undefined;
+      if (replaceLayers === false) return "replaceLayers is off";
+      return heads.includes(name) ? HEAD : obstacleOf(layer);
+    };
+  }
+
+  /** Converts in place the layers that are not decided yet. */
+  apply(): ConversionReport {
+    const reasonToSkip = this.#reasonsToSkip();
+    const earlier = automatic.get(this.model);
+    if (earlier !== this) earlier?.undo();
+    if (this.isAutomatic) automatic.set(this.model, this);
+    const report: ConversionReport = { converted: [], skipped: [] };
+    for (const [name, part] of namedParts(this.model)) {
+      if (hasOtherProducts(part)) report.skipped.push({ name, reason: "only linear and dense layers train in FP8" });
+      if (!isLinear(part)) continue;
+      const reason = reasonToSkip(name, part);
+      if (!this.decisions.has(part)) this.#undos.push(() => void this.decisions.delete(part));
+      this.decisions.set(part, reason);
+      if (reason === undefined) report.converted.push(name);
+      else report.skipped.push({ name, reason });
+      if (isFp8Layer(part) !== (reason === undefined)) this.#undos.push((reason ? disableFp8 : enableFp8)(part));
+    }
+    return (this.report = report);
+  }
+
+  /** Runs a step, and notes the order of the layers while that is not known. */
+  watching<Result>(step: () => Result): Result {
+    if (this.lastToRun === undefined && this.#keepsHead && !this.#stopWatching) {
+      this.#stopWatching = watchRunOrder(this.model, (name) => this.#order.push(name)) ?? (() => {});
+    }
+    try {
+      return step();
+    } finally {
+      // One layer that was called by itself says nothing about the order.
+      const order = this.#order.splice(0);
+      if (new Set(order).size > 1) this.lastToRun ??= order.at(-1);
+      if (this.lastToRun !== undefined) this.#stopWatching?.();
+    }
+  }
+
+  /** Corrects a wrong guess at the head, and says if it did. Not before a backward pass, which may repeat the step. */
+  settleHead(): boolean {
+    if (this.lastToRun === undefined || this.lastToRun === this.#settledFor) return false;
+    this.#settledFor = this.lastToRun;
+    const [guessed, heads] = [findHeads(this.model), findHeads(this.model, this.lastToRun)];
+    if (!this.#keepsHead || `${guessed}` === `${heads}`) return false;
+    this.undo();
+    this.apply();
+    const [wrong, right] = [guessed.filter((name) => !heads.includes(name)), this.lastToRun];
+    const taken = wrong.length > 0 ? `, and not "${wrong}"` : "";
+    warnOnce(
+      `FP8: "${right}" runs last, so it is the head that stays in bf16${taken}. ` +
+        "Give the model an outputHeads() method to settle this before the first step.",
+    );
+    return true;
+  }
+
+  undo(): void {
+    undoAll(this.#undos.splice(0))();
+    this.#stopWatching?.();
+    this.#stopWatching = undefined;
+    if (automatic.get(this.model) === this) automatic.delete(this.model);
+  }
 }
 
 export function describeConversion({ converted, skipped }: ConversionReport): string {

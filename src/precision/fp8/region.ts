@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { Scoped } from "../../backend/scoped.js";
+import { UsageError, warnOnce } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import { autocastState } from "../autocast.js";
 import { deviceSchema, type DeviceProfile } from "../devices.js";
@@ -10,6 +11,8 @@ import { recipeSchema, type Fp8Recipe, type Fp8Scaler } from "./recipe.js";
 const regionOptions = z.strictObject({
   enabled: z.boolean().default(true),
   recipe: recipeSchema.optional(),
+  /** Transformer Engine's name for `recipe`. */
+  fp8Recipe: recipeSchema.optional(),
   device: deviceSchema.optional(),
 });
 
@@ -39,7 +42,11 @@ const region = new Scoped<Fp8Region | null>(null);
 
 export const DEFAULT_RECIPE: Fp8Recipe = new DelayedScaling();
 
+/** How often a layer has asked for the region. */
+let requests = 0;
+
 export function activeRegion(): Fp8Region | undefined {
+  requests++;
   return region.value?.enabled && !autocastState.value.suspendsFp8 ? region.value : undefined;
 }
 
@@ -65,7 +72,17 @@ export function enterRegion<Result>(options: z.output<typeof regionOptions>, fn:
 export function fp8Autocast<Result>(options: Fp8AutocastOptions, fn: () => Result): Result;
 export function fp8Autocast(options?: Fp8AutocastOptions): ScopeDecorator;
 export function fp8Autocast<Result>(options?: Fp8AutocastOptions, fn?: () => Result): Result | ScopeDecorator {
-  const parsed = parseOptions("fp8Autocast", regionOptions, options);
-  const enter: Enter = (inner) => enterRegion(parsed, inner);
+  const { fp8Recipe, recipe = fp8Recipe, ...rest } = parseOptions("fp8Autocast", regionOptions, options);
+  if (fp8Recipe && fp8Recipe !== recipe) {
+    throw new UsageError("fp8Autocast: fp8Recipe is another name for recipe. Keep one.");
+  }
+  const enter: Enter = (inner) => {
+    const before = requests;
+    const result = enterRegion({ ...rest, recipe }, inner);
+    if (rest.enabled && requests === before) {
+      warnOnce("fp8Autocast ran no FP8 layer. Use nn.Fp8Linear, or convert the model with a plugin's convertModules.");
+    }
+    return result;
+  };
   return fn === undefined ? scopeDecorator("fp8Autocast", enter) : runScope("fp8Autocast", enter, fn);
 }

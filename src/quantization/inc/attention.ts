@@ -1,53 +1,60 @@
 /** Attention with its probabilities laid open, since FP8 attention rounds them. */
 import * as tf from "@tensorflow/tfjs";
-import { storageOf, toStorage } from "../../backend/index.js";
+import { softmaxOverVisible, visibleKeys, type AttentionOptions } from "../../backend/fused/attention.js";
+import { fused, storageOf, toStorage } from "../../backend/index.js";
 import { amaxOf, inFloat32 } from "./numerics.js";
 
 /** Bounds the memory of the scores, and lets causal attention skip most of what it would mask. */
 const QUERIES_AT_ONCE = 128;
 
-function futureMask(queries: number, keys: number): tf.Tensor {
-  const mask = new Float32Array(queries * keys);
-  for (let row = 0; row < queries; row++) mask.fill(-Infinity, row * keys + keys - queries + row + 1, (row + 1) * keys);
-  return tf.tensor(mask, [queries, keys]);
-}
+type Adjust = (probabilities: tf.Tensor) => tf.Tensor;
 
 /** `fused.attention`, with `adjust` applied to the probabilities before they weigh the values. */
-export function attendInSteps(
-  q: tf.Tensor,
-  k: tf.Tensor,
-  v: tf.Tensor,
-  causal: boolean,
-  adjust: (probabilities: tf.Tensor) => tf.Tensor,
-): tf.Tensor {
+export function attendInSteps(q: tf.Tensor, k: tf.Tensor, v: tf.Tensor, options: AttentionOptions, adjust: Adjust) {
+  const { packed } = options;
+  if (!packed) return attendUnpacked(q, k, v, options, adjust);
+  return inFloat32(() => {
+    const [qs, ks, vs] = [q, k, v].map((x) => tf.split(x, packed, 1));
+    const masks = options.mask && tf.split(options.mask, packed, 1);
+    const each = (i: number) => ({ ...options, packed: undefined, mask: masks?.[i] });
+    const outputs = qs.map((_, i) => attendUnpacked(qs[i], ks[i], vs[i], each(i), adjust));
+    return toStorage(tf.concat(outputs, 1), storageOf(q));
+  });
+}
+
+function attendUnpacked(q: tf.Tensor, k: tf.Tensor, v: tf.Tensor, options: AttentionOptions, adjust: Adjust) {
   const [batch, queries, heads, width] = q.shape;
   const [, keys, keyHeads] = k.shape;
+  const { causal, window, scale, dropout = 0 } = options;
+  // A window that looks both ways needs each query's place among all the keys.
+  const atOnce = window && !causal ? queries : QUERIES_AT_ONCE;
   const byKeyHead = (x: tf.Tensor, start: number, count: number) =>
     tf.reshape(tf.transpose(tf.slice(x, [0, start], [-1, count]), [0, 2, 1, 3]), [batch * keyHeads, -1, width]);
   const step = (start: number) => {
-    const count = Math.min(QUERIES_AT_ONCE, queries - start);
+    const count = Math.min(atOnce, queries - start);
     const seen = causal ? keys - queries + start + count : keys;
-    let scores = tf.matMul(tf.div(byKeyHead(q, start, count), Math.sqrt(width)), byKeyHead(k, 0, seen), false, true);
-    if (causal && count > 1) scores = tf.add(tf.reshape(scores, [-1, count, seen]), futureMask(count, seen));
-    const probabilities = adjust(tf.reshape(tf.softmax(scores), [batch * keyHeads, -1, seen]));
-    const mixed = tf.matMul(probabilities, byKeyHead(v, 0, seen));
+    const scaled = tf.div(byKeyHead(q, start, count), scale ? 1 / scale : Math.sqrt(width));
+    const scores = tf.matMul(scaled, byKeyHead(k, 0, seen), false, true);
+    const visible = visibleKeys(count, seen, options);
+    const weights = softmaxOverVisible(tf.reshape(scores, [batch, heads, count, seen]), visible);
+    const mixed = tf.matMul(fused.dropout(adjust(tf.reshape(weights, scores.shape)), dropout), byKeyHead(v, 0, seen));
     return tf.transpose(tf.reshape(mixed, [batch, heads, count, width]), [0, 2, 1, 3]);
   };
   return inFloat32(() => {
-    const starts = Array.from({ length: Math.ceil(queries / QUERIES_AT_ONCE) }, (_, i) => i * QUERIES_AT_ONCE);
+    const starts = Array.from({ length: Math.ceil(queries / atOnce) }, (_, i) => i * atOnce);
     const steps = starts.map((start) => tf.tidy(() => step(start)));
     return toStorage(tf.concat(steps, 1), storageOf(q));
   });
 }
 
-export function largestProbability(q: tf.Tensor, k: tf.Tensor, v: tf.Tensor, causal: boolean): number {
+export function largestProbability(q: tf.Tensor, k: tf.Tensor, v: tf.Tensor, options: AttentionOptions): number {
   // The first token can only attend to itself.
-  if (causal && q.shape[1] === k.shape[1]) return 1;
+  if (options.causal && q.shape[1] === k.shape[1]) return 1;
   let largest = 0;
   const note = (probabilities: tf.Tensor) => {
     largest = Math.max(largest, amaxOf(probabilities)[0]);
     return probabilities;
   };
-  attendInSteps(q, k, v, causal, note).dispose();
+  attendInSteps(q, k, v, { ...options, dropout: 0 }, note).dispose();
   return largest;
 }

@@ -3,7 +3,7 @@ import { isRecord, readJsonObject } from "../../io/json.js";
 import { UsageError, warnOnce } from "../../support/errors.js";
 import { nearestName, parseOptions } from "../../support/options.js";
 import { isFixed, methodsOf, parseMethodChoice, scaleParamsSchema, type MethodChoice } from "./scale-methods.js";
-import { anyCase, flag } from "./values.js";
+import { anyCase, bareType, flag } from "./values.js";
 
 function isPattern(source: string): boolean {
   try {
@@ -15,7 +15,7 @@ function isPattern(source: string): boolean {
 
 const pattern = z.string().refine(isPattern, 'expected a regular expression, in which ".*" stands for any text');
 const moduleList = z
-  .strictObject({ names: z.array(pattern).default([]), types: z.array(z.string()).default([]) })
+  .strictObject({ names: z.array(pattern).default([]), types: z.array(z.string().transform(bareType)).default([]) })
   .prefault({});
 
 const schema = z.strictObject({
@@ -98,6 +98,16 @@ function findConflict(settings: FP8Settings, choice: MethodChoice): string | und
   return fixed && `dynamic_quantization cannot use the activation scales of ${fixed.name}. Use "maxabs_pcs_pow2"`;
 }
 
+/** Keys that are valid but, beside the others, change nothing. */
+function warnOfIdleKeys(source: string, settings: FP8Settings, choice: MethodChoice): void {
+  if (Object.keys(settings.scale_params).length > 0 && methodsOf(choice).every(isFixed)) {
+    warnOnce(`${source}: scale_params has no effect on ${choice.default.name}, whose scales are fixed.`);
+  }
+  if (["INPUT", "PARAMS", "ALL"].includes(settings.measure_exclude)) {
+    warnOnce(`${source}: inputs and weights are measured despite measure_exclude, here and in INC. Scales need them.`);
+  }
+}
+
 /** What to measure or quantize, and how: the JSON config of Intel Neural Compressor (INC) and of HQT. */
 export class FP8Config {
   /** Every key under INC's name, with the defaults filled in. */
@@ -115,6 +125,7 @@ export class FP8Config {
     this.methods = parseMethodChoice(source, scale_method, scale_params, dynamic_quantization);
     const conflict = findConflict(settings, this.methods);
     if (conflict !== undefined) throw new UsageError(`${source}: ${conflict}.`);
+    warnOfIdleKeys(source, settings, this.methods);
     const hasChannels = methodsOf(this.methods).some(({ weight }) => weight.granularity === "PCS");
     if (hasChannels || dynamic_quantization || settings.fake_quant) settings.scale_format = "CONST";
     this.settings = Object.freeze(settings);

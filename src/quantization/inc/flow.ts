@@ -1,6 +1,6 @@
 /** The two steps of INC, measure and quantize, under its names and under HQT's. */
 import { z } from "zod";
-import type { Model } from "../../precision/fp8/layers.js";
+import type { Model } from "../../nn/parts.js";
 import { messageOf, UsageError, warnOnce } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import { checkModel, countHolders } from "../tensors/layers.js";
@@ -11,7 +11,7 @@ import { MeasuringRun } from "./measuring.js";
 import { GENERATIONS, numericsOf, type Numerics } from "./numerics.js";
 import { quantizeTarget } from "./quantized-modules.js";
 import { planScales, type ScalePlan } from "./scale-plan.js";
-import { replaceForward, reportPatched, selectTargets, type Target } from "./targets.js";
+import { patchForward, reportPatched, selectTargets, type Target } from "./targets.js";
 import { writeWorkbook } from "./workbook.js";
 
 const convertOptions = z.strictObject({ device: z.enum(GENERATIONS).optional() });
@@ -41,10 +41,15 @@ function checkUnconverted(owner: string, model: Model): void {
   if (conversions.has(model)) throw new UsageError(`${owner}: the model is already quantized. Load it again first.`);
 }
 
-function stopMeasuring(model: Model): void {
+/** What ran after `finalizeCalibration` was not meant as calibration data, unless that is called again. */
+function saveUnfinalized(model: Model): void {
   const run = measuringRuns.get(model);
-  if (run?.hasUnsavedSamples) run.save();
-  run?.stop();
+  if (run?.hasUnsavedSamples && !run.isFinalized) run.save();
+}
+
+export function stopMeasuring(model: Model): void {
+  saveUnfinalized(model);
+  measuringRuns.get(model)?.stop();
   measuringRuns.delete(model);
 }
 
@@ -82,6 +87,7 @@ export function finalizeCalibration(model: Model): Promise<CalibrationReport> {
   if (conversion) return report({ modules: conversion.modules }, conversion.workbook);
   if (!run) throw new UsageError("finalizeCalibration: the model is not measuring. Call prepare(model, config) first.");
   const { path, nodes } = run.save();
+  run.isFinalized = true;
   const hasRanges = run.config.settings.observer !== "shape";
   const workbook = startWorkbook(run.config, run.targets, hasRanges ? { measured: nodes } : {});
   return report({ modules: [...nodes.keys()], measurements: path }, workbook);
@@ -89,7 +95,7 @@ export function finalizeCalibration(model: Model): Promise<CalibrationReport> {
 
 /**
  * Quantizes the model from its measurement files, whatever the config's mode. In place; returns the model.
- * A prepared model first saves what it has measured, and needs no config.
+ * A prepared model needs no config, and first saves what it has measured if it was never finalized.
  */
 export function convert<M extends Model>(model: M, source?: ConfigSource, options?: ConvertOptions): M {
   checkUnconverted("convert", model);
@@ -99,9 +105,10 @@ export function convert<M extends Model>(model: M, source?: ConfigSource, option
   const numerics = numericsOf(config, parseOptions("convert", convertOptions, options).device);
   const log = openLog();
   log("debug", `Configuration for ${numerics.device}: ${JSON.stringify(config)}`);
-  stopMeasuring(model);
+  saveUnfinalized(model);
   const targets = selectTargets(model, config);
   const plan = planScales(targets, config, numerics, log);
+  stopMeasuring(model);
   const quantized = targets.filter(({ name }) => plan.scales.has(name));
   reportPatched(log, model, quantized);
   const holders = countHolders(model);
@@ -109,7 +116,7 @@ export function convert<M extends Model>(model: M, source?: ConfigSource, option
     const [scales, complaint] = [plan.scales.get(target.name), plan.neverRan.get(target.name)];
     if (scales) quantizeTarget(target, scales, { config, numerics, holders });
     if (complaint === undefined) continue;
-    replaceForward(target, () => {
+    patchForward(target, () => {
       throw new UsageError(complaint);
     });
   }

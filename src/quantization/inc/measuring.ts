@@ -2,14 +2,14 @@
 import { accessSync, constants, mkdirSync } from "node:fs";
 import { dirname } from "node:path";
 import { fileError } from "../../io/files.js";
-import type { Model } from "../../precision/fp8/layers.js";
+import type { Model } from "../../nn/parts.js";
 import { UsageError } from "../../support/errors.js";
 import type { FP8Config } from "./config.js";
 import { backUpEarlierFiles, currentPlace, measurementBase, moduleListPath } from "./file-names.js";
 import type { Log } from "./log.js";
 import { ModuleObserver } from "./observers.js";
 import { writeJson, writeMeasurements, type Measurement } from "./stats-files.js";
-import { replaceForward, reportPatched, runPatched, selectTargets, type Target } from "./targets.js";
+import { patchForward, reportPatched, runPatched, selectTargets, type Target } from "./targets.js";
 
 function checkDestination(config: FP8Config): void {
   const { dynamic_quantization, seperate_measure_files } = config.settings;
@@ -33,6 +33,7 @@ function checkDestination(config: FP8Config): void {
 
 export class MeasuringRun {
   readonly targets: Target[];
+  isFinalized = false;
   readonly #observers: ModuleObserver[];
   readonly #undos: (() => void)[];
   /** The first module to run. Each of its calls starts a sample. */
@@ -48,7 +49,7 @@ export class MeasuringRun {
     checkDestination(config);
     this.#observers = this.targets.map((target) => new ModuleObserver(target, config));
     this.#undos = this.#observers.map((observer) =>
-      replaceForward(observer.target, (original, args) => {
+      patchForward(observer.target, (original, args) => {
         if (observer === (this.#first ??= observer)) this.#saveAtInterval();
         const output = runPatched(observer.target, observer, original, args);
         observer.calls++;

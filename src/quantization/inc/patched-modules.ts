@@ -1,15 +1,15 @@
 /** Which classes can be measured and quantized, and how. */
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
-import { denseParts, variableOf } from "../../backend/layers-internals.js";
-import { KVCache, ScaledDotProductAttention, type AttentionOptions, type Module } from "../../nn/index.js";
-import type { TokenBuffer } from "../../nn/index.js";
+import { denseParts, stockLayerPrototype, variableOf } from "../../backend/layers-internals.js";
+import { hasChange, type Part } from "../../nn/changes.js";
+import { Conv2d, KVCache, Matmul, Module, ScaledDotProductAttention, Softmax } from "../../nn/index.js";
+import type { AttentionOptions, TokenBuffer } from "../../nn/index.js";
+import { isLinear, isPlainLinear, plainWeightOf, weightFieldOf } from "../../nn/linear-layers.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import { attendInSteps, largestProbability } from "./attention.js";
 import { fromFp8, toFp8, type Numerics } from "./numerics.js";
-
-export type Part = Module | tf.layers.Layer;
 
 /** How many tensors of each kind of module are measured. Outputs count only where they are always measured. */
 export const KINDS = {
@@ -47,7 +47,7 @@ export interface PatchedModule<Target = Part> {
   forward?(call: PatchedCall<Target>, ...args: never[]): tf.Tensor;
 }
 
-/** `type` is INC's name for the class, where that differs from ours. */
+/** `type` is INC's name for the class. */
 export type Patch = PatchedModule & { type?: string };
 
 export function usualForward(kind: ModuleKind, call: PatchedCall, args: unknown[]): tf.Tensor {
@@ -64,36 +64,57 @@ function cacheForward(call: PatchedCall, values: tf.Tensor, buffer?: TokenBuffer
 function attentionForward(call: PatchedCall, q: tf.Tensor, k: tf.Tensor, v: tf.Tensor, options?: AttentionOptions) {
   const valid = (x: tf.Tensor) => tf.slice(x, [0, 0], [-1, options?.length ?? -1]);
   const [query, key, value] = [q, valid(k), valid(v)].map((x, i) => call.input(i, x));
-  const causal = options?.causal ?? false;
+  const settings = { ...options, length: undefined, mask: options?.mask && valid(options.mask) };
   if (call.quantized)
     return call.output(
       0,
-      attendInSteps(query, key, value, causal, (p) => call.input(3, p)),
+      attendInSteps(query, key, value, settings, (p) => call.input(3, p)),
     );
   // As on the card, only the largest probability leaves the fused kernel.
-  call.output(1, tf.tensor2d([[largestProbability(query, key, value, causal)]]));
+  call.output(1, tf.tensor2d([[largestProbability(query, key, value, settings)]]));
   return call.output(0, call.original(q, k, v, options));
 }
 
-const stockKernel = {
-  weight: (layer: Part) => variableOf(denseParts(layer as tf.layers.Layer).kernel),
-  outputAxis: -1,
-} as const;
+const LINEAR: Patch = { kind: "linear", dynamic: true, type: "Linear", weight: plainWeightOf };
+const stockKernel = (layer: Part) => variableOf(denseParts(layer as tf.layers.Layer).kernel);
 
-const patches = new Map<string, Patch>([
-  ["Linear", { kind: "linear", dynamic: true }],
-  ["Fp8Linear", { kind: "linear", dynamic: true, type: "Linear" }],
-  ["Conv2d", { kind: "linear" }],
-  ["Matmul", { kind: "matmul", dynamic: true }],
-  ["Softmax", { kind: "softmax" }],
-  [KVCache.name, { kind: "kv_cache", forward: cacheForward }],
-  [ScaledDotProductAttention.name, { kind: "fused_sdpa", forward: attentionForward, type: "ModuleFusedSDPA" }],
-  ["Dense", { kind: "linear", dynamic: true, type: "Linear", ...stockKernel }],
-  ["Conv2D", { kind: "linear", type: "Conv2d", ...stockKernel }],
-  ["Dot", { kind: "matmul", type: "Matmul" }],
+/** By prototype. */
+const builtIn = new Map<object, Patch>([
+  [Conv2d.prototype, { kind: "linear", type: "Conv2d" }],
+  [Matmul.prototype, { kind: "matmul", dynamic: true, type: "Matmul" }],
+  [Softmax.prototype, { kind: "softmax", type: "Softmax" }],
+  [KVCache.prototype, { kind: "kv_cache", forward: cacheForward, type: "KVCache" }],
+  [ScaledDotProductAttention.prototype, { kind: "fused_sdpa", forward: attentionForward, type: "ModuleFusedSDPA" }],
+  [stockLayerPrototype("Conv2D"), { kind: "linear", type: "Conv2d", weight: stockKernel, outputAxis: -1 }],
+  [stockLayerPrototype("Dot"), { kind: "matmul", type: "Matmul" }],
+  [stockLayerPrototype("Softmax"), { kind: "softmax", type: "Softmax" }],
 ]);
 
-export const patchFor = (className: string): Patch | undefined => patches.get(className);
+/** By class name. */
+const registered = new Map<string, Patch>();
+
+export const classNameOf = (part: Part): string =>
+  part instanceof Module ? part.constructor.name : part.getClassName();
+
+/** A subclass is patched as its parent is, unless it has a forward pass of its own. */
+export function patchFor(part: Part): Patch | undefined {
+  if (hasChange(part, "quantized")) return undefined;
+  const method = part instanceof Module ? "forward" : "call";
+  const own = Object.getPrototypeOf(part);
+  for (let type = own; type && type[method] === own[method]; type = Object.getPrototypeOf(type)) {
+    const patch = registered.get(type === own ? classNameOf(part) : type.constructor.name) ?? builtIn.get(type);
+    if (patch) return patch;
+  }
+  if (!isPlainLinear(part)) return registered.get(classNameOf(part));
+  return weightFieldOf(part) === "weight" ? LINEAR : { ...LINEAR, outputAxis: -1 };
+}
+
+/** Whether a part that has no patch is one that a user would expect to have one. */
+export function looksPatchable(part: Part): boolean {
+  if (hasChange(part, "quantized")) return false;
+  const isNamedSo = part instanceof Module && ["Linear", "Conv2d", "Matmul"].includes(classNameOf(part));
+  return isLinear(part) || part instanceof Conv2d || part instanceof Matmul || isNamedSo;
+}
 
 const callback = z.custom((value) => typeof value === "function", "expected a function").optional();
 const patchSchema = z
@@ -116,5 +137,5 @@ export function registerPatchedModule<Target extends Part>(className: string, pa
       'registerPatchedModule needs a class\'s name: registerPatchedModule("Mine", { kind: "linear" }).',
     );
   }
-  patches.set(className, parseOptions("registerPatchedModule", patchSchema, patch) as Patch);
+  registered.set(className, parseOptions("registerPatchedModule", patchSchema, patch) as Patch);
 }

@@ -1,11 +1,11 @@
 /** Gives modules their FP8 form, once their scales are known. */
 import * as tf from "@tensorflow/tfjs";
 import { withoutGradients } from "../../backend/engine-hook.js";
-import { Linear, Module } from "../../nn/index.js";
-import { disableFp8, isFp8Layer } from "../../precision/fp8/layers.js";
+import { undoChange } from "../../nn/changes.js";
+import { inLayoutOf, isLinear } from "../../nn/linear-layers.js";
 import { reciprocalsOf } from "../tensors/float8-cast.js";
 import { Float8Tensor, type Float8Activations } from "../tensors/float8-tensor.js";
-import { obstacleOf, setQuantizedWeight, type LinearLayer } from "../tensors/layers.js";
+import { obstacleOf, setQuantizedWeight } from "../tensors/layers.js";
 import { buildQuantized } from "../tensors/quantized-tensor.js";
 import type { FP8Config } from "./config.js";
 import { methodOf } from "./module-scales.js";
@@ -14,7 +14,7 @@ import { KINDS } from "./patched-modules.js";
 import type { ScaleRule } from "./scale-methods.js";
 import { scaleFor } from "./scales.js";
 import type { ModuleScales } from "./stats-files.js";
-import { replaceForward, runPatched, weightOf, type Points, type Target } from "./targets.js";
+import { patchForward, runPatched, weightOf, type Points, type Target } from "./targets.js";
 
 const reciprocalOf = ({ high }: Numerics) => (high === "float32" ? undefined : high);
 
@@ -46,14 +46,13 @@ export function float8Weight(
   const { fp8: storage, max } = numerics;
   const options = { storage, max, scale: scales.weight, reciprocal: reciprocalOf(numerics), activations };
   return buildQuantized(() =>
-    Float8Tensor.from(target.part instanceof Module ? weight : tf.transpose(weight), options),
+    Float8Tensor.from(inLayoutOf(target.part, weight), options),
   );
 }
 
 /** Whether it is a plain linear or dense layer, for which the user has registered no forward pass. */
 export function takesFloat8Weight({ part, patch }: Target): boolean {
-  const isLinear = part instanceof Module ? part instanceof Linear : part.getClassName() === "Dense";
-  return isLinear && patch.kind === "linear" && !patch.forward && !obstacleOf(part as LinearLayer);
+  return isLinear(part) && patch.kind === "linear" && !patch.forward && !obstacleOf(part);
 }
 
 /** Scales from this batch. Per-channel ones follow the rows of a left operand and the columns of a right one. */
@@ -102,12 +101,12 @@ export function quantizeTarget(
   const dynamic = dynamic_quantization ? methodOf(config, target).activation : undefined;
   const weight = weightOf(target);
   const others = weight ? (holders.get(weight) ?? 1) - 1 : 0;
-  if (isFp8Layer(target.part)) disableFp8(target.part as Linear);
+  undoChange(target.part, "fp8");
   if (weight && !fake_quant && takesFloat8Weight(target)) {
     const activations = dynamic ? dynamicCast(dynamic) : (use_qdq ? qdqCast : staticCast)(scales, numerics);
     const quantized = float8Weight(target, scales, numerics, activations);
     if (use_qdq) quantized.kernelPreference = "reference";
-    setQuantizedWeight(target.part as LinearLayer, quantized);
+    setQuantizedWeight(target.part, quantized);
     holders.set(weight, others);
     if (others === 0) weight.dispose();
     return;
@@ -118,7 +117,7 @@ export function quantizeTarget(
   // A weight that still trains, or that another module shares, keeps its values and is rounded for each call.
   const intact = fake_quant || others > 0 ? weight : undefined;
   if (weight && !intact) tf.tidy(() => weight.assign(rounded(weight)));
-  replaceForward(target, (original, args) => {
+  patchForward(target, (original, args) => {
     const run = () => runPatched(target, points, original, args);
     return intact ? whileHolding(intact, rounded(intact), run) : run();
   });

@@ -2,7 +2,7 @@
 import { z } from "zod";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions, suggest } from "../../support/options.js";
-import { anyCase } from "./values.js";
+import { anyCase, bareType } from "./values.js";
 
 const ruleSchema = z.strictObject({
   granularity: anyCase(["PTS", "PCS"]).default("PTS"),
@@ -101,7 +101,9 @@ const choiceSchema = z.strictObject({
   default: pairSchema,
   nodes: overrides(z.string()),
   layers: overrides(z.string().regex(/^\d+$/)),
-  layer_types: overrides(z.string()),
+  layer_types: overrides(z.string()).transform((byType) =>
+    Object.fromEntries(Object.entries(byType).map(([type, method]) => [bareType(type), method])),
+  ),
 });
 
 /** A method for every module: a default, and exceptions by name, layer index or type. */
@@ -126,10 +128,13 @@ export function methodsOf(choice: MethodChoice): ScaleMethod[] {
   return [choice.default, ...[choice.nodes, choice.layers, choice.layer_types].flatMap(Object.values)];
 }
 
+/** The key under which `layers` knows a module. INC looks only for "layers.N". */
+export const layerIndexOf = (name: string): string | undefined => /layers\.(\d+)/.exec(name)?.[1];
+
 export function methodFor(choice: MethodChoice, name: string, types: readonly string[]): ScaleMethod {
   const find = (table: Record<string, ScaleMethod>, key = "") => (Object.hasOwn(table, key) ? table[key] : undefined);
   const byType = types.map((type) => find(choice.layer_types, type)).find(Boolean);
-  return find(choice.nodes, name) ?? find(choice.layers, /layers\.(\d+)/.exec(name)?.[1]) ?? byType ?? choice.default;
+  return find(choice.nodes, name) ?? find(choice.layers, layerIndexOf(name)) ?? byType ?? choice.default;
 }
 
 export const isFixed = (method: ScaleMethod): boolean => method.activation.scale_value_type === "FIXED_VALUE";

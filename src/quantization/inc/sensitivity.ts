@@ -3,12 +3,12 @@ import * as tf from "@tensorflow/tfjs";
 import { differentiate } from "../../backend/backward.js";
 import { differentiable } from "../../backend/engine-hook.js";
 import { sumOfSquares } from "../../backend/index.js";
-import type { Linear } from "../../nn/index.js";
+import { biasOf } from "../../nn/linear-layers.js";
 import { quantizedLinear } from "../tensors/linear-op.js";
 import type { Numerics } from "./numerics.js";
 import { float8Weight } from "./quantized-modules.js";
 import type { ModuleScales } from "./stats-files.js";
-import { replaceForward, type Target } from "./targets.js";
+import { patchForward, type Target } from "./targets.js";
 
 export interface Layer {
   target: Target;
@@ -25,7 +25,7 @@ export interface Layer {
 function addHarm({ target, scales, harm }: Layer, numerics: Numerics, [x, y, dy]: tf.Tensor[], factor: number): void {
   scales.forEach((own, method) => {
     const weight = float8Weight(target, own, numerics);
-    const error = () => tf.sub(quantizedLinear(x, weight, (target.part as Linear).bias), y);
+    const error = () => tf.sub(quantizedLinear(x, weight, biasOf(target.part)), y);
     harm[method] += (factor / 2) * tf.tidy(() => sumOfSquares([tf.mul(error(), dy)]));
     weight.dispose();
   });
@@ -45,7 +45,7 @@ export function estimateHarm(layers: Layer[], numerics: Numerics, losses: (() =>
       },
     );
   const undos = layers.map((layer) =>
-    replaceForward(layer.target, (original, [x]) => watch(layer, x as tf.Tensor, original(x))),
+    patchForward(layer.target, (original, [x]) => watch(layer, x as tf.Tensor, original(x))),
   );
   try {
     for (const loss of losses) tf.tidy(() => void differentiate(loss, [probe]));

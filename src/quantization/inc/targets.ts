@@ -1,12 +1,14 @@
-/** The modules that a config selects, and changing their forward pass in place, which keeps every name. */
+/** The modules that a config selects, and how their forward pass is changed. */
 import * as tf from "@tensorflow/tfjs";
+import { changeLayer, changeOf, type Method, type Part, type Undo } from "../../nn/changes.js";
 import { Module } from "../../nn/index.js";
-import { wrapperOf } from "../../nn/wrapper.js";
-import { namedParts, type Model } from "../../precision/fp8/layers.js";
-import { UsageError } from "../../support/errors.js";
+import { listNames } from "../../nn/names.js";
+import { namedParts, type Model } from "../../nn/parts.js";
+import { UsageError, warnOnce } from "../../support/errors.js";
 import type { FP8Config, FP8Settings } from "./config.js";
 import type { Log } from "./log.js";
-import { patchFor, usualForward, type Part, type Patch, type PatchedCall } from "./patched-modules.js";
+import { classNameOf, looksPatchable, patchFor, usualForward, type Patch, type PatchedCall } from "./patched-modules.js";
+import { layerIndexOf } from "./scale-methods.js";
 
 export interface Target {
   name: string;
@@ -16,26 +18,67 @@ export interface Target {
   types: string[];
 }
 
-const classNameOf = (part: Part) => (part instanceof Module ? part.constructor.name : part.getClassName());
+type Listed = Pick<Target, "name" | "types">;
+type ModuleList = FP8Settings["allowlist"];
 
-function matcherOf({ names, types }: FP8Settings["allowlist"]): (target: Target) => boolean {
+function matcherOf({ names, types }: ModuleList): (target: Listed) => boolean {
   const patterns = names.map((name) => new RegExp(name));
   return (target) => target.types.some((type) => types.includes(type)) || patterns.some((p) => p.test(target.name));
 }
 
+function typesOf(part: Part, patch?: Patch): string[] {
+  return [changeOf(part, "shard")?.type?.name, patch?.type, classNameOf(part)].filter((type) => type !== undefined);
+}
+
+function unmatched({ names, types }: ModuleList, modules: Listed[]): string[] {
+  return [
+    ...names.filter((name) => !modules.some(matcherOf({ names: [name], types: [] }))),
+    ...types.filter((type) => !modules.some(matcherOf({ names: [], types: [type] }))),
+  ];
+}
+
+/** Such an entry is usually a misspelling, and INC says nothing of it. */
+function warnOfIdleEntries(config: FP8Config, all: Listed[], supported: Listed[], targets: Listed[]): void {
+  const { nodes, layers, layer_types } = config.methods;
+  const idle = {
+    allowlist: unmatched(config.settings.allowlist, supported),
+    blocklist: unmatched(config.settings.blocklist, all),
+    scale_method: [
+      ...Object.keys(nodes).filter((node) => !targets.some(({ name }) => name === node)),
+      ...Object.keys(layers).filter((index) => !targets.some(({ name }) => layerIndexOf(name) === index)),
+      ...unmatched({ names: [], types: Object.keys(layer_types) }, targets),
+    ],
+  };
+  for (const [key, entries] of Object.entries(idle)) {
+    const quoted = listNames(entries.map((entry) => `"${entry}"`));
+    if (quoted) warnOnce(`${config.source}: in ${key}, no module that could be quantized matches ${quoted}.`);
+  }
+}
+
 export function selectTargets(model: Model, config: FP8Config): Target[] {
   const { allowlist, blocklist, dynamic_quantization } = config.settings;
-  const supported = namedParts(model).flatMap(([name, part]): Target[] => {
-    const patch = patchFor(classNameOf(part));
-    if (!patch || (dynamic_quantization && !patch.dynamic)) return [];
-    const wrapper = model instanceof Module && name !== "" ? wrapperOf(model, name) : undefined;
-    const types = [wrapper?.constructor.name, patch.type, classNameOf(part)].filter((type) => type !== undefined);
-    return [{ name, part, patch, types }];
+  const all = namedParts(model).map(([name, part]) => {
+    const patch = patchFor(part);
+    return { name, part, patch, types: typesOf(part, patch) };
   });
+  const supported = all.filter((each): each is Target => !!each.patch && (!dynamic_quantization || !!each.patch.dynamic));
   const [isAllowed, isBlocked] = [allowlist, blocklist].map(matcherOf);
   const allowsAll = allowlist.names.length + allowlist.types.length === 0;
-  const targets = supported.filter((target) => (allowsAll || isAllowed(target)) && !isBlocked(target));
-  if (targets.length > 0) return targets;
+  const isWanted = (each: Listed) => (allowsAll || isAllowed(each)) && !isBlocked(each);
+  const targets = supported.filter(isWanted);
+  const unknown = all.filter((each) => !each.patch && looksPatchable(each.part) && isWanted(each));
+  if (unknown.length > 0) {
+    warnOnce(
+      `${listNames(unknown.map(({ name }) => name))} will stay in high precision, for having a forward pass of their ` +
+        `own. Describe it with registerPatchedModule("${classNameOf(unknown[0].part)}", ...), or blocklist them.`,
+    );
+  }
+  const inert = targets.find(({ part }) => part instanceof Module && !("forward" in part));
+  if (inert) throw new UsageError(`"${inert.name}" has no forward method to patch. Blocklist it.`);
+  if (targets.length > 0) {
+    warnOfIdleEntries(config, all, supported, targets);
+    return targets;
+  }
   const types = [...new Set(supported.map((target) => target.types[0]))].join(", ");
   throw new UsageError(
     supported.length > 0
@@ -57,19 +100,14 @@ export function weightOf({ name, part, patch }: Target): tf.Variable | undefined
 
 export type Forward = (...args: unknown[]) => tf.Tensor;
 
-/** Returns what undoes it. A stock layer's list of inputs is spread, so that it looks like a module's arguments. */
-export function replaceForward({ name, part }: Target, replacement: (original: Forward, args: unknown[]) => tf.Tensor) {
-  const key = part instanceof Module ? "forward" : "call";
-  const own = Object.getOwnPropertyDescriptor(part, key);
-  const method: unknown = Reflect.get(part, key);
-  if (typeof method !== "function") throw new UsageError(`"${name}" has no forward method to patch. Blocklist it.`);
-  const forward: Forward = (...args) => tf.tidy(() => replacement(method.bind(part), args));
-  const call: Forward = (inputs, kwargs) => {
-    const original: Forward = (...args) => method.call(part, Array.isArray(inputs) ? args : args[0], kwargs);
-    return tf.tidy(() => replacement(original, [inputs].flat()));
+/** A stock layer's list of inputs is spread, so that it looks like a module's arguments. */
+export function patchForward({ part }: Target, patched: (original: Forward, args: unknown[]) => tf.Tensor): Undo {
+  const around = (next: Method, args: unknown[]) => {
+    if (part instanceof Module) return patched(next as Forward, args);
+    const [inputs, kwargs] = args;
+    return patched((...given) => next(Array.isArray(inputs) ? given : given[0], kwargs) as tf.Tensor, [inputs].flat());
   };
-  Reflect.set(part, key, part instanceof Module ? forward : call);
-  return () => void (own ? Object.defineProperty(part, key, own) : Reflect.deleteProperty(part, key));
+  return changeLayer(part, { kind: "calibration", around: (next, args) => tf.tidy(() => around(next, args)) });
 }
 
 /** @internal */

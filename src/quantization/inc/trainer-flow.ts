@@ -1,27 +1,58 @@
 /** What `convertModules(model, { inference: true })` does. */
 import { join } from "node:path";
-import type { Model } from "../../precision/fp8/layers.js";
-import type { Inference, InferenceOptions } from "../../precision/inference.js";
+import { z } from "zod";
+import { isRecord } from "../../io/json.js";
+import { namedParts, type Model } from "../../nn/parts.js";
+import type { DeviceProfile } from "../../precision/index.js";
 import { UsageError } from "../../support/errors.js";
 import { FP8Config, toConfig, type ConfigSource } from "./config.js";
-import { conversions, convert, finalizeCalibration, measuringRuns, prepare } from "./flow.js";
+import { conversions, convert, finalizeCalibration, measuringRuns, prepare, stopMeasuring } from "./flow.js";
 import { GENERATIONS } from "./numerics.js";
 
-function configFor({ quant = true, fp8DataPath }: InferenceOptions): FP8Config {
+export const inferenceOptions = z.strictObject({
+  inference: z.literal(true),
+  quant: z
+    .union([z.boolean(), z.string(), z.custom<object>(isRecord)], {
+      error: "expected false to measure, true to quantize, a config or the path of one",
+    })
+    .optional(),
+  fp8DataPath: z.string().min(1).optional(),
+  device: z.enum(GENERATIONS).optional(),
+});
+
+type InferenceOptions = Omit<z.output<typeof inferenceOptions>, "device"> & { device?: string };
+
+/** A model that is being measured, or has been quantized. */
+export interface Inference {
+  model: Model;
+  /** Called before each run. Returns a notice for the user. */
+  setup(device: DeviceProfile): string;
+  /** Called after each run that did not fail. */
+  finish?(): Promise<unknown>;
+  /** Absent where nothing can be undone: quantizing frees the original weights. */
+  undo?(): void;
+}
+
+/** Lightning's, which leaves out a language head by its name and no other. */
+function defaultConfig(model: Model): FP8Config {
+  const names = namedParts(model).some(([name]) => name.includes("lm_head")) ? ["lm_head"] : [];
+  return new FP8Config({ blocklist: { names } }, "convertModules");
+}
+
+function configFor(model: Model, { quant, fp8DataPath }: InferenceOptions): FP8Config {
   const folder = fp8DataPath ?? process.env.HABANA_LOGS;
-  const place = folder ? { dump_stats_path: join(folder, "inc_output", "measure") } : undefined;
-  if (typeof quant !== "boolean") return toConfig(quant as ConfigSource).with(place ?? {});
-  if (!place)
-    throw new UsageError("convertModules needs a folder for the measurements. Give fp8DataPath, or set HABANA_LOGS.");
-  return new FP8Config(
-    { ...place, ...(quant ? { blocklist: { names: ["lm_head"] } } : { mode: "MEASURE" }) },
-    "convertModules",
-  );
+  const place = folder ? { dump_stats_path: join(folder, "inc_output", "measure") } : {};
+  if (typeof quant === "string" || typeof quant === "object") return toConfig(quant as ConfigSource).with(place);
+  const path = process.env.QUANT_CONFIG;
+  const config = path ? toConfig(path) : quant === false ? new FP8Config({}, "convertModules") : defaultConfig(model);
+  return config.with({ ...place, ...(quant !== undefined && { mode: quant ? "QUANTIZE" : "MEASURE" }) });
 }
 
 function startMeasuring(model: Model, config: FP8Config): Inference {
   prepare(model, config);
   return {
+    model,
+    undo: () => stopMeasuring(model),
     setup() {
       // A strategy may have split the model since.
       if (measuringRuns.get(model)?.samples === 0) prepare(model, config);
@@ -35,12 +66,13 @@ function startMeasuring(model: Model, config: FP8Config): Inference {
 }
 
 export function convertForInference(model: Model, options: InferenceOptions): Inference {
-  const config = configFor(options);
+  const config = configFor(model, options);
   if (config.measure) return startMeasuring(model, config);
   if (!config.quantize)
-    return { setup: () => "FP8: the config's mode is NONE, so no module is changed.", finish: async () => {} };
+    return { model, setup: () => "FP8: the config's mode is NONE, so no module is changed.", undo() {} };
   convert(model, config, { device: GENERATIONS.find((name) => name === options.device) });
   return {
+    model,
     setup({ name, e4m3Max }) {
       const { modules, numerics } = conversions.get(model) as NonNullable<ReturnType<typeof conversions.get>>;
       if (GENERATIONS.some((other) => other === name) && name !== numerics.device) {
@@ -51,6 +83,6 @@ export function convertForInference(model: Model, options: InferenceOptions): In
       }
       return `FP8: ${modules.length} modules are quantized with ${config.methods.default.name} for ${numerics.device}.`;
     },
-    finish: async () => void (await finalizeCalibration(model)),
+    finish: () => finalizeCalibration(model),
   };
 }

@@ -1,7 +1,8 @@
 /** Finds the config that quantizes the most weight bytes within a rise in perplexity. */
 import * as tf from "@tensorflow/tfjs";
 import { sum } from "../../distributed/index.js";
-import type { Linear, Module } from "../../nn/index.js";
+import type { Module } from "../../nn/index.js";
+import { plainWeightOf } from "../../nn/linear-layers.js";
 import { UsageError } from "../../support/errors.js";
 import { setPlainWeight, setQuantizedWeight } from "../tensors/layers.js";
 import { FP8Config } from "./config.js";
@@ -74,8 +75,8 @@ function chooseLayers(layers: Layer[], method: number, allowed: number): Layer[]
 /** Runs `work` with these layers in FP8, and gives them their weights back. */
 function whileQuantized(layers: Layer[], method: number, numerics: Numerics, work: () => number): number {
   const undos = layers.map(({ target, scales }) => {
-    const linear = target.part as Linear;
-    const [plain, quantized] = [linear.weight, float8Weight(target, scales[method], numerics)];
+    const linear = target.part as Module;
+    const [plain, quantized] = [plainWeightOf(linear), float8Weight(target, scales[method], numerics)];
     setQuantizedWeight(linear, quantized);
     return () => (setPlainWeight(linear, plain), quantized.dispose());
   });

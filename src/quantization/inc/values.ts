@@ -11,3 +11,6 @@ export function anyCase<const Name extends string>(names: readonly Name[]) {
 export const flag = z.union([z.boolean(), z.stringbool({ truthy: ["true"], falsy: ["false"] })], {
   error: "expected true or false",
 });
+
+/** A class's name without its module: "torch.nn.Linear" is "Linear". */
+export const bareType = (type: string): string => type.trim().split(".").at(-1) as string;

@@ -1,14 +1,16 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { storageOf } from "../../backend/index.js";
-import { Module, type Linear } from "../../nn/index.js";
-import { patternsSchema, selectPaths } from "../../nn/names.js";
+import { hasChange, undoChange } from "../../nn/changes.js";
+import { declaredHeads, isLanguageHead } from "../../nn/heads.js";
+import { Conv2d, Module } from "../../nn/index.js";
+import { isLinear } from "../../nn/linear-layers.js";
+import { isWithin, patternsSchema, selectPaths } from "../../nn/names.js";
 import { isParameter } from "../../nn/variables.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
-import { countHolders, namedLinearLayers, setPlainWeight } from "../tensors/layers.js";
-import { QuantizedLinear } from "../tensors/quantized-linear.js";
-import { LoraLinear } from "./lora-linear.js";
+import { countHolders, quantizedWeightOf, setPlainWeight } from "../tensors/layers.js";
+import { addAdapter, baseWeightOf, type AdaptedLayer } from "./adapter.js";
 
 export const loraOptions = z.strictObject({
   rank: z.int().positive().max(4096).default(8).describe("The inner size of each adapter."),
@@ -16,28 +18,32 @@ export const loraOptions = z.strictObject({
   dropout: z.number().min(0).lt(1).default(0).describe("Dropout on the adapters' inputs."),
   targets: patternsSchema
     .optional()
-    .describe('Layers to adapt, such as "*.q_proj". By default, every linear layer but lm_head and tied ones.'),
+    .describe('Layers to adapt, such as "*.q_proj". By default, all linear layers but the heads, or else convolutions.'),
+  modulesToSave: patternsSchema
+    .optional()
+    .describe("What trains in full beside the adapters. By default, the model's heads, unless that is a language head."),
 });
 export type LoraOptions = z.input<typeof loraOptions>;
 
-type Base = Linear | QuantizedLinear;
-
-export const namedAdapters = (model: Module): [string, LoraLinear][] =>
-  model.namedModules().filter((entry): entry is [string, LoraLinear] => entry[1] instanceof LoraLinear);
+export const namedAdapters = (model: Module): [string, AdaptedLayer][] =>
+  model.namedModules().filter((entry): entry is [string, AdaptedLayer] => hasChange(entry[1], "adapter"));
 
 function checkModule(owner: string, model: Module): void {
   if (!(model instanceof Module)) throw new UsageError(`${owner} needs an nn.Module, made of nn.Linear layers.`);
 }
 
-function chooseTargets(model: Module, targets: LoraOptions["targets"]): [string, Base][] {
-  const layers = namedLinearLayers(model).filter(([name, layer]) => name && layer instanceof Module) as [
-    string,
-    Base,
-  ][];
+function chooseTargets(model: Module, targets: LoraOptions["targets"], whole: string[]): [string, Module][] {
+  const isAdaptable = (layer: Module) => isLinear(layer) || (layer instanceof Conv2d && layer.groups === 1);
+  const layers = model.namedModules().filter(([name, layer]) => name && isAdaptable(layer));
   const holders = countHolders(model);
-  const isTied = ({ weight }: Base) =>
-    holders.get(weight instanceof tf.Variable ? weight : Object.values(weight.fields)[0]) !== 1;
-  if (targets === undefined) return layers.filter(([name, layer]) => !isTied(layer) && !/(^|\.)lm_head$/.test(name));
+  const isTied = (layer: Module) =>
+    holders.get(Object.values(quantizedWeightOf(layer)?.fields ?? [baseWeightOf(layer)])[0]) !== 1;
+  if (targets === undefined) {
+    const spared = [...declaredHeads(model), ...whole];
+    const free = layers.filter(([name, layer]) => !isTied(layer) && !spared.some((path) => isWithin(path, name)));
+    const linear = free.filter(([, layer]) => isLinear(layer));
+    return linear.length > 0 ? linear : free;
+  }
   const names = layers.map(([name]) => name);
   const selected = selectPaths("LoRA targets", names, targets);
   const chosen = layers.filter(([name]) => selected.includes(name));
@@ -48,15 +54,30 @@ function chooseTargets(model: Module, targets: LoraOptions["targets"]): [string,
   );
 }
 
-/** Freezes the model and puts a trainable low-rank adapter beside each target layer, in place. Returns the model. */
+/** A classifier's head is small and usually fresh, so it goes on training. */
+function headParameters(model: Module, adapted: [string, Module][]): tf.Variable[] {
+  const heads = declaredHeads(model).filter((head) => !isLanguageHead(head) && !adapted.some(([at]) => at === head));
+  const holders = countHolders(model);
+  return model
+    .namedParameters()
+    .filter(([name, each]) => each.trainable && holders.get(each) === 1 && heads.some((head) => isWithin(name, head)))
+    .map(([, parameter]) => parameter);
+}
+
+/** Freezes the model and gives each target layer a trainable low-rank adapter, in place. Returns the model. */
 export function addLora<M extends Module>(model: M, options?: LoraOptions): M {
   checkModule("addLora", model);
-  const { targets, ...settings } = parseOptions("addLora", loraOptions, options);
+  const { targets, modulesToSave, ...settings } = parseOptions("addLora", loraOptions, options);
   if (namedAdapters(model).length > 0) throw new UsageError("This model has adapters already. Call mergeLora first.");
-  const chosen = chooseTargets(model, targets);
-  if (chosen.length === 0) throw new UsageError("addLora found no nn.Linear inside the model to adapt.");
+  const parameters = new Map(model.namedParameters());
+  const named = modulesToSave && selectPaths("LoRA modulesToSave", [...parameters.keys()], modulesToSave);
+  const weights = (named || []).filter((name) => parameters.get(name)?.rank !== 1);
+  const chosen = chooseTargets(model, targets, weights);
+  if (chosen.length === 0) throw new UsageError("addLora found no nn.Linear or nn.Conv2d inside the model to adapt.");
+  const whole = new Set(named ? named.map((name) => parameters.get(name)) : headParameters(model, chosen));
   model.freeze();
-  for (const [name, layer] of chosen) model.replaceModule(name, new LoraLinear(layer, settings));
+  if (whole.size > 0) model.unfreeze([...parameters].flatMap(([name, each]) => (whole.has(each) ? [name] : [])));
+  for (const [, layer] of chosen) addAdapter(layer, settings);
   return model;
 }
 
@@ -68,16 +89,15 @@ export function mergeLora<M extends Module>(model: M): M {
   checkModule("mergeLora", model);
   const adapters = namedAdapters(model);
   if (adapters.length === 0) throw new UsageError("mergeLora found no adapters. Add them with addLora.");
-  for (const [name, adapter] of adapters) {
-    const { base_layer: base, lora_A, lora_B } = adapter;
-    const old = base.weight;
-    const storage = base instanceof QuantizedLinear ? "float32" : storageOf(base.weight);
-    const merged = tf.tidy(() => tf.variable(adapter.mergedWeight(storage)));
+  for (const [, layer] of adapters) {
+    const { lora_A, lora_B } = layer;
+    const old = quantizedWeightOf(layer) ?? baseWeightOf(layer);
+    const merged = tf.tidy(() => tf.variable(layer.mergedWeight(old instanceof tf.Variable ? storageOf(old) : "float32")));
     // Seen once while trainable, it is a frozen parameter and not a buffer.
     isParameter(merged);
     merged.trainable = false;
-    setPlainWeight(base, merged);
-    model.replaceModule(name, base);
+    undoChange(layer, "adapter");
+    setPlainWeight(layer, merged);
     for (const part of [old, lora_A, lora_B]) part.dispose();
   }
   return model;

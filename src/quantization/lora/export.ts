@@ -1,14 +1,18 @@
 import * as tf from "@tensorflow/tfjs";
 import { storageOf, toStorage, type Storage } from "../../backend/index.js";
 import type { Module } from "../../nn/index.js";
+import { inLayoutOf, namedLinearLayers } from "../../nn/linear-layers.js";
+import { joinPath } from "../../nn/names.js";
+import { quantizedWeightOf, weightNameOf } from "../tensors/layers.js";
 import { metadataOf } from "../tensors/manifest.js";
-import { QuantizedLinear } from "../tensors/quantized-linear.js";
 import { namedAdapters } from "./adapters.js";
 
 /** A weight that is made only when it is written, so that an export does not hold a second model. */
 export interface ExportedWeight {
   size: number;
   storage: Storage;
+  /** The variable that it is made from, unless that is quantized. */
+  source?: tf.Tensor;
   make(): tf.Tensor;
 }
 
@@ -26,27 +30,29 @@ export function exportWeights(model: Module, dtype: Storage | "auto", usual: Sto
   const kept = (tensor: tf.Tensor) => (dtype === "auto" ? storageOf(tensor) : dtype);
   const weights: Export["weights"] = {};
   for (const [name, tensor] of Object.entries(model.stateDict())) {
-    weights[name] = { size: tensor.size, storage: kept(tensor), make: () => toStorage(tensor, kept(tensor)) };
+    weights[name] = { size: tensor.size, storage: kept(tensor), source: tensor, make: () => toStorage(tensor, kept(tensor)) };
   }
   const adapters = namedAdapters(model);
-  const quantized = model
-    .namedModules()
-    .filter((entry): entry is [string, QuantizedLinear] => entry[1] instanceof QuantizedLinear);
+  const quantized = namedLinearLayers(model).flatMap(([path, layer]) => {
+    const weight = quantizedWeightOf(layer);
+    return weight ? [{ name: weightNameOf(path, layer), layer, weight }] : [];
+  });
   if (dtype === "auto" && adapters.length === 0) {
     return { weights, metadata: quantized.length > 0 ? metadataOf(model) : undefined };
   }
 
   const storage = dtype === "auto" ? usual : dtype;
-  for (const [path, { weight }] of quantized) {
-    for (const [suffix] of weight.suffixedVariables()) delete weights[`${path}.weight${suffix}`];
-    const make = () => tf.tidy(() => toStorage(weight.dequantize(), storage));
-    weights[`${path}.weight`] = { size: weight.shape[0] * weight.shape[1], storage, make };
+  for (const { name, layer, weight } of quantized) {
+    for (const [suffix] of weight.suffixedVariables()) delete weights[name + suffix];
+    const make = () => tf.tidy(() => toStorage(inLayoutOf(layer, weight.dequantize()), storage));
+    weights[name] = { size: weight.shape[0] * weight.shape[1], storage, make };
   }
-  for (const [path, adapter] of adapters) {
-    const [base, bias] = ["weight", "bias"].map((field) => weights[`${path}.base_layer.${field}`]);
-    for (const field of ["base_layer.weight", "base_layer.bias", "lora_A", "lora_B"])
-      delete weights[`${path}.${field}`];
-    weights[`${path}.weight`] = { ...base, make: () => adapter.mergedWeight(base.storage) };
+  for (const [path, layer] of adapters) {
+    const inner = joinPath(path, "base_layer");
+    const [base, bias] = [weights[weightNameOf(inner, layer)], weights[`${inner}.bias`]];
+    for (const name of [weightNameOf(inner, layer), `${inner}.bias`, `${path}.lora_A`, `${path}.lora_B`])
+      delete weights[name];
+    weights[weightNameOf(path, layer)] = { ...base, make: () => layer.mergedWeight(base.storage) };
     if (bias) weights[`${path}.bias`] = bias;
   }
   return { weights };

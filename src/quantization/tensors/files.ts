@@ -1,11 +1,13 @@
 /** A quantized model as one safetensors file. */
 import * as tf from "@tensorflow/tfjs";
 import { SafetensorsFile, saveSafetensors } from "../../io/index.js";
+import type { Part } from "../../nn/changes.js";
+import { namedLinearLayers, plainWeightOf } from "../../nn/linear-layers.js";
 import { listNames } from "../../nn/names.js";
+import type { Model } from "../../nn/parts.js";
 import { UsageError } from "../../support/errors.js";
-import { asModule, checkModel, namedLinearLayers, obstacleOf, plainWeightOf, quantizedWeightOf } from "./layers.js";
+import { asModule, checkModel, obstacleOf, quantizedWeightOf } from "./layers.js";
 import { setQuantizedWeight, variablesByPath, weightNameOf, weightShapeOf } from "./layers.js";
-import type { LinearLayer, Model } from "./layers.js";
 import { explaining, manifestIn, metadataOf, readQuantized, storedNames, type Manifest } from "./manifest.js";
 import type { QuantizedTensor } from "./quantized-tensor.js";
 
@@ -16,9 +18,9 @@ export function saveQuantized(model: Model, path: string): void {
 }
 
 /** The layers that take each quantized weight of the file. */
-function findTargets(model: Model, { weights }: Manifest): Map<string, [string, LinearLayer][]> {
+function findTargets(model: Model, { weights }: Manifest): Map<string, [string, Part][]> {
   const layers = new Map(namedLinearLayers(model).map(([path, layer]) => [weightNameOf(path, layer), layer]));
-  const target = (name: string, shape: number[]): [string, LinearLayer] => {
+  const target = (name: string, shape: number[]): [string, Part] => {
     const layer = layers.get(name);
     if (!layer) throw new UsageError(`the model has no linear layer with the weight "${name}"`);
     const obstacle = obstacleOf(layer);
@@ -37,7 +39,7 @@ function findTargets(model: Model, { weights }: Manifest): Map<string, [string, 
 /** The file's other tensors must be exactly what the model still needs once its quantized weights are in. */
 function checkPlainNames(
   model: Model,
-  replaced: [string, LinearLayer][],
+  replaced: [string, Part][],
   file: SafetensorsFile,
   names: string[],
 ): void {
@@ -55,7 +57,7 @@ function checkPlainNames(
   if (faults.length > 0) throw new UsageError(`${faults.join(", and ")}. Build the model as it was when it was saved`);
 }
 
-function install(model: Model, weights: Map<string, QuantizedTensor>, targets: Map<string, [string, LinearLayer][]>) {
+function install(model: Model, weights: Map<string, QuantizedTensor>, targets: Map<string, [string, Part][]>) {
   const old = new Set<tf.Variable>();
   for (const [name, weight] of weights) {
     for (const [, layer] of targets.get(name) ?? []) {

@@ -1,59 +1,52 @@
-/** Our linear layers and stock dense ones behind one set of functions. */
+/** Gives linear layers of any kind a quantized weight, or a plain one again. */
 import * as tf from "@tensorflow/tfjs";
-import { denseParts, variableOf } from "../../backend/layers-internals.js";
+import { changeLayer, hasChange, undoChange, type Part } from "../../nn/changes.js";
 import { contentsOf } from "../../nn/contents.js";
-import { Linear, Module } from "../../nn/index.js";
+import { Module } from "../../nn/index.js";
+import { biasOf, ownBehaviourOf, plainWeightOf, runLinearAs, weightFieldOf } from "../../nn/linear-layers.js";
 import { joinPath } from "../../nn/names.js";
-import { Fp8Linear, isFp8Layer, disableFp8, namedParts, type Model } from "../../precision/fp8/layers.js";
+import { namedParts, type Model } from "../../nn/parts.js";
 import { UsageError } from "../../support/errors.js";
+import { quantizedLinear } from "./linear-op.js";
 import { QuantizedLinear } from "./quantized-linear.js";
 import type { QuantizedTensor } from "./quantized-tensor.js";
-import { quantizedKernelOf, setQuantizedKernel } from "./stock-dense.js";
+import { quantizedKernelOf, refuseModelFile, setQuantizedKernel } from "./stock-dense.js";
 
-export type { Model };
-export type LinearLayer = Linear | QuantizedLinear | tf.layers.Layer;
+const fieldOf = (layer: Part) => weightFieldOf(layer) ?? "weight";
 
-export function namedLinearLayers(model: Model): [string, LinearLayer][] {
-  return namedParts(model).filter((entry): entry is [string, LinearLayer] => {
-    const [, part] = entry;
-    if (!(part instanceof Module)) return part.getClassName() === "Dense";
-    return part instanceof Linear || part instanceof QuantizedLinear;
-  });
-}
+export const weightNameOf = (name: string, layer: Part): string => joinPath(name, fieldOf(layer));
 
-export const weightNameOf = (name: string, layer: LinearLayer): string =>
-  joinPath(name, layer instanceof Module ? "weight" : "kernel");
-
-export function quantizedWeightOf(layer: LinearLayer): QuantizedTensor | undefined {
-  if (layer instanceof Module) return layer instanceof QuantizedLinear ? layer.weight : undefined;
-  return quantizedKernelOf(layer);
-}
-
-/** The weight of a layer that is not quantized: `[out, in]` in ours, `[in, out]` in a stock one. */
-export function plainWeightOf(layer: LinearLayer): tf.Variable {
-  return layer instanceof Module ? (layer.weight as tf.Variable) : variableOf(denseParts(layer).kernel);
+export function quantizedWeightOf(layer: Part): QuantizedTensor | undefined {
+  if (!hasChange(layer, "quantized")) return undefined;
+  return layer instanceof Module ? Reflect.get(layer, fieldOf(layer)) : quantizedKernelOf(layer);
 }
 
 /** Why a layer cannot take a quantized weight, if it cannot. */
-export function obstacleOf(layer: LinearLayer): string | undefined {
-  if (!(layer instanceof Module)) return layer.built ? undefined : "it has no weights yet; run one batch first";
-  if (Object.hasOwn(layer, "forward")) return "its forward has been replaced; quantize before checkpointActivations";
-  const isKnown = [Linear, Fp8Linear, QuantizedLinear].some((type) => layer.constructor === type);
-  return isKnown ? undefined : `it is a ${layer.constructor.name}, whose own behaviour would be lost`;
+export function obstacleOf(layer: Part): string | undefined {
+  if (!(layer instanceof Module) && !layer.built) return "it has no weights yet; run one batch first";
+  const behaviour = ownBehaviourOf(layer);
+  return behaviour && `${behaviour}, which would be lost`;
 }
 
-/** Changes the layer itself, so that every name and reference stays. The old weight is not disposed: it may be tied. */
-export function setQuantizedWeight(layer: LinearLayer, weight: QuantizedTensor): void {
-  if (!(layer instanceof QuantizedLinear) && isFp8Layer(layer)) disableFp8(layer);
-  if (!(layer instanceof Module)) return setQuantizedKernel(layer, weight);
-  Object.setPrototypeOf(layer, QuantizedLinear.prototype);
-  (layer as QuantizedLinear).weight = weight;
+/** The old weight is not disposed: it may be tied. */
+export function setQuantizedWeight(layer: Part, weight: QuantizedTensor): void {
+  if (layer instanceof Module) Reflect.set(layer, fieldOf(layer), weight);
+  else setQuantizedKernel(layer, weight);
+  if (hasChange(layer, "quantized")) return;
+  undoChange(layer, "fp8");
+  const affine = (x: tf.Tensor) => quantizedLinear(x, quantizedWeightOf(layer) as QuantizedTensor, biasOf(layer));
+  changeLayer(layer, {
+    kind: "quantized",
+    type: layer instanceof Module && fieldOf(layer) === "weight" ? QuantizedLinear : undefined,
+    members: layer instanceof Module ? {} : { getConfig: { value: refuseModelFile } },
+    around: (_, args) => runLinearAs(layer, args, affine),
+  });
 }
 
-/** Makes a quantized layer of ours a plain one again. The quantized weight is not disposed. */
-export function setPlainWeight(layer: Linear | QuantizedLinear, weight: tf.Variable): void {
-  if (layer instanceof QuantizedLinear) Object.setPrototypeOf(layer, Linear.prototype);
-  (layer as Linear).weight = weight;
+/** Gives a module a plain weight, in its own layout. The one that it had is not disposed. */
+export function setPlainWeight(layer: Module, weight: tf.Variable): void {
+  undoChange(layer, "quantized");
+  Reflect.set(layer, fieldOf(layer), weight);
 }
 
 /** A module whose names are those of `namedParts(model)`. */
@@ -70,9 +63,11 @@ export function checkModel(owner: string, model: Model): void {
 }
 
 /** `[out, in]`, for any kind of layer. */
-export function weightShapeOf(layer: LinearLayer): number[] {
-  if (layer instanceof Module) return layer.weight.shape;
-  return quantizedKernelOf(layer)?.shape ?? plainWeightOf(layer).shape.toReversed();
+export function weightShapeOf(layer: Part): number[] {
+  const quantized = quantizedWeightOf(layer);
+  if (quantized) return quantized.shape;
+  const { shape } = plainWeightOf(layer);
+  return fieldOf(layer) === "kernel" ? shape.toReversed() : shape;
 }
 
 /** Like `stateDict`, but a tied variable is listed under each of its names. */

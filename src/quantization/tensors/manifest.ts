@@ -1,8 +1,10 @@
 /** The stored description of a model's quantized weights. Their data fields are ordinary tensors beside it. */
 import type * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
+import { namedLinearLayers } from "../../nn/linear-layers.js";
+import type { Model } from "../../nn/parts.js";
 import { UsageError } from "../../support/errors.js";
-import { namedLinearLayers, quantizedWeightOf, weightNameOf, type Model } from "./layers.js";
+import { quantizedWeightOf, weightNameOf } from "./layers.js";
 import { buildQuantized, fieldSuffix, type QuantizedTensor } from "./quantized-tensor.js";
 import { registeredType } from "./registry.js";
 

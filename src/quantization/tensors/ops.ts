@@ -11,10 +11,21 @@ export const KernelPreference = {
   AUTO: "auto",
   NATIVE: "native",
   REFERENCE: "reference",
+  // torchao's names. The first two use only the framework's own ops; the others need a library of special kernels.
+  TORCH: "reference",
+  EMULATED: "reference",
+  MSLK: "native",
+  FBGEMM: "native",
+  TRITON: "native",
 } as const;
 export type KernelPreference = (typeof KernelPreference)[keyof typeof KernelPreference];
 
-export const kernelPreferenceSchema = z.enum(KernelPreference);
+const byName = new Map<unknown, KernelPreference>(Object.entries(KernelPreference));
+
+export const kernelPreferenceSchema = z.preprocess(
+  (name: Lowercase<keyof typeof KernelPreference>) => byName.get(String(name).toUpperCase()) ?? name,
+  z.enum(["auto", "native", "reference"]),
+);
 
 /** Kernels run inside `tf.tidy`, and no gradient is recorded through them. */
 export interface QuantizedOps<Weight = QuantizedTensor> {

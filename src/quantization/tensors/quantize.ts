@@ -1,19 +1,25 @@
 import * as tf from "@tensorflow/tfjs";
-import { Module } from "../../nn/index.js";
+import type { Part } from "../../nn/changes.js";
+import type { Linear } from "../../nn/index.js";
+import { filterLayers, type NameFilter } from "../../nn/layer-filter.js";
+import { inLayoutOf, namedLinearLayers, plainWeightOf } from "../../nn/linear-layers.js";
 import { patternsSchema, selectPaths, type Patterns } from "../../nn/names.js";
+import type { Model } from "../../nn/parts.js";
 import { UsageError, warnOnce } from "../../support/errors.js";
 import { checkConfig, type QuantizationConfig } from "./configs.js";
-import { checkModel, countHolders, namedLinearLayers, obstacleOf, plainWeightOf, quantizedWeightOf } from "./layers.js";
-import { setQuantizedWeight, type LinearLayer, type Model } from "./layers.js";
+import { checkModel, countHolders, obstacleOf, quantizedWeightOf, setQuantizedWeight } from "./layers.js";
 import { explaining } from "./manifest.js";
+import type { QuantizedLinear } from "./quantized-linear.js";
 import { buildQuantized, QuantizedTensor } from "./quantized-tensor.js";
 
-/** A function of a linear layer's name and the layer, or name patterns such as "*.mlp". */
-export type LayerFilter = ((name: string, layer: LinearLayer) => boolean) | Patterns;
+type FilteredLayer = Linear | QuantizedLinear | tf.layers.Layer;
 
-function applyFilter(layers: [string, LinearLayer][], filter?: LayerFilter): [string, LinearLayer][] {
+/** A function of a linear layer's name and the layer, or name patterns such as "*.mlp". */
+export type LayerFilter = NameFilter<FilteredLayer> | Patterns;
+
+function applyFilter(layers: [string, Part][], filter?: LayerFilter): [string, Part][] {
   if (filter === undefined) return layers;
-  if (typeof filter === "function") return layers.filter(([name, layer]) => filter(name, layer));
+  if (typeof filter === "function") return filterLayers("quantize", layers, filter as NameFilter<Part>);
   if (!patternsSchema.safeParse(filter).success) {
     throw new UsageError('quantize: the filter must be a function of (name, layer), or name patterns like "*.mlp".');
   }
@@ -22,9 +28,9 @@ function applyFilter(layers: [string, LinearLayer][], filter?: LayerFilter): [st
   return layers.filter(([name]) => selected.includes(name));
 }
 
-function quantizeOne(layer: LinearLayer, config: QuantizationConfig): QuantizedTensor {
+function quantizeOne(layer: Part, config: QuantizationConfig): QuantizedTensor {
   return buildQuantized(() => {
-    const matrix = layer instanceof Module ? plainWeightOf(layer) : tf.transpose(plainWeightOf(layer));
+    const matrix = inLayoutOf(layer, plainWeightOf(layer));
     const weight = config.quantizeWeight(matrix);
     if (weight instanceof QuantizedTensor && tf.util.arraysEqual(weight.shape, matrix.shape)) return weight;
     throw new UsageError(`the config's quantizeWeight must return a QuantizedTensor of the shape [${matrix.shape}]`);
@@ -39,7 +45,7 @@ export function quantize<M extends Model>(model: M, config: QuantizationConfig, 
   checkModel("quantize", model);
   checkConfig("quantize", config);
   const chosen = applyFilter(namedLinearLayers(model), filter);
-  const byWeight = new Map<tf.Variable, [string, LinearLayer][]>();
+  const byWeight = new Map<tf.Variable, [string, Part][]>();
   for (const [name, layer] of chosen) {
     if (quantizedWeightOf(layer)) continue;
     const obstacle = obstacleOf(layer);
@@ -60,4 +66,13 @@ export function quantize<M extends Model>(model: M, config: QuantizationConfig, 
   if (count === 0)
     warnOnce("quantize changed nothing: it found no linear layer that is selected, untied and not yet quantized.");
   return model;
+}
+
+/** torchao's name for `quantize`. As there, a filter function takes the layer first and then its name. */
+export function quantize_<M extends Model>(
+  model: M,
+  config: QuantizationConfig,
+  filter?: ((layer: FilteredLayer, name: string) => boolean) | Patterns,
+): M {
+  return quantize(model, config, typeof filter === "function" ? (name, layer) => filter(layer, name) : filter);
 }

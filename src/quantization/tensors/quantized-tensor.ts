@@ -4,6 +4,7 @@ import type { ElementType } from "../../backend/index.js";
 import { withoutGradients } from "../../backend/engine-hook.js";
 import { precisionPolicy } from "../../backend/kernel-precision.js";
 import { ELEMENT_BYTES, elementTypeOf } from "../../backend/native-backend.js";
+import { sliceShape, takeSlice, type TensorSlice } from "../../io/slices.js";
 import { VariableGroup } from "../../nn/variable-group.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
@@ -126,23 +127,29 @@ export abstract class QuantizedTensor<Field extends string = string, Attributes 
 
   /** Rows (axis 0) or columns (axis 1) from `start` up to `end`, without quantizing again. The caller disposes it. */
   slice(axis: 0 | 1, start: number, end: number): this {
+    return this.select({ axis, ranges: [[start, end - start]] });
+  }
+
+  /** @internal */
+  override select({ axis, ranges }: TensorSlice): this {
     const refuse = (fault: string): never => {
-      throw new UsageError(`Cannot slice axis ${axis} of a [${this.shape}] weight from ${start} to ${end}: ${fault}.`);
+      const stretches = ranges.map(([start, count]) => `from ${start} to ${start + count}`).join(" and ");
+      throw new UsageError(`Cannot slice axis ${axis} of a [${this.shape}] weight ${stretches}: ${fault}.`);
     };
     if (axis !== 0 && axis !== 1) refuse("the axis must be 0 or 1");
     const length = this.shape[axis];
-    const isInside = Number.isInteger(start) && Number.isInteger(end) && start >= 0 && start < end && end <= length;
-    if (!isInside) refuse(`give whole numbers with 0 <= start < end <= ${length}`);
+    const isInside = ([start, count]: readonly number[]) =>
+      Number.isInteger(start) && Number.isInteger(count) && start >= 0 && count > 0 && start + count <= length;
+    if (!ranges.every(isInside)) refuse(`give whole numbers with 0 <= start < end <= ${length}`);
     const cut = (name: string, field: tf.Tensor) => {
       if (field.shape[axis] === 1) return field;
       const block = length / (field.shape[axis] as number);
-      if (start % block || end % block) refuse(`"${name}" has blocks of ${block}, so use multiples of that`);
-      const [from, count] = [start / block, (end - start) / block];
-      return axis === 0 ? tf.slice(field, [from, 0], [count, -1]) : tf.slice(field, [0, from], [-1, count]);
+      if (ranges.flat().some((at) => at % block)) refuse(`"${name}" has blocks of ${block}, so use multiples of that`);
+      return takeSlice(field, { axis, ranges: ranges.map(([start, count]) => [start / block, count / block]) });
     };
     const part = buildQuantized(() => {
       const fields = Object.fromEntries(this.#entries().map(([name, field]) => [name, cut(name, field)]));
-      return new this.type(this.shape.with(axis, end - start), fields as never, this.attributes as never);
+      return new this.type(sliceShape(this.shape, { axis, ranges }), fields as never, this.attributes as never);
     });
     part.kernelPreference = this.kernelPreference;
     return part as this;

@@ -1,39 +1,28 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { differentiate } from "../backend/backward.js";
+import { isRecordingGradients } from "../backend/engine-hook.js";
 import { sumOfSquares } from "../backend/index.js";
 import { precisionPolicy } from "../backend/kernel-precision.js";
+import { hasChange } from "../nn/changes.js";
 import type { Module } from "../nn/index.js";
-import { UsageError } from "../support/errors.js";
+import { namedParts, type Model } from "../nn/parts.js";
+import { enterAutocast } from "../precision/autocast.js";
+import { CPU_PROFILE, deviceNames, deviceSchema, gaudiProfile, type DeviceProfile } from "../precision/devices.js";
+import { type GatherFromRanks, reduceAmaxes } from "../precision/fp8/amax-reduction.js";
+import { Conversion, conversionOptions, describeConversion } from "../precision/fp8/conversion.js";
+import type { ConversionOptions, ConversionReport, Decisions } from "../precision/fp8/conversion.js";
+import { fp8StateOf } from "../precision/fp8/layer-state.js";
+import { namedFp8Layers } from "../precision/fp8/layers.js";
+import { FP8_ROLES, recipeSchema, type Fp8Recipe, type Fp8Role } from "../precision/fp8/recipe.js";
+import { DEFAULT_RECIPE, enterRegion, PendingUpdates } from "../precision/fp8/region.js";
+import { lossScaleOptions, LossScaler } from "../precision/loss-scaler.js";
+import { chooseOpLists, opListOptions, targetsOf } from "../precision/op-lists.js";
+import { precisionSchema, type Precision } from "../precision/precisions.js";
+import { convertForInference, inferenceOptions, type Inference } from "../quantization/inc/trainer-flow.js";
+import { UsageError, warnOnce } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import type { State, Stateful } from "../support/state.js";
-import { enterAutocast } from "./autocast.js";
-import { CPU_PROFILE, gaudiProfile, type DeviceProfile } from "./devices.js";
-import { type GatherFromRanks, reduceAmaxes } from "./fp8/amax-reduction.js";
-import { conversionOptions, convertLayers, describeConversion, type ConversionReport } from "./fp8/conversion.js";
-import { fp8StateOf } from "./fp8/layer-state.js";
-import { toggleFp8, namedFp8Layers, type LinearLayer, type Model } from "./fp8/layers.js";
-import { FP8_ROLES, recipeSchema, type Fp8Recipe, type Fp8Role } from "./fp8/recipe.js";
-import { DEFAULT_RECIPE, enterRegion, PendingUpdates } from "./fp8/region.js";
-import { inferenceHook, inferenceOptions, type Inference } from "./inference.js";
-import { lossScaleOptions, LossScaler } from "./loss-scaler.js";
-import { chooseOpLists, opListOptions, targetsOf } from "./op-lists.js";
-
-export const PRECISIONS = ["32-true", "bf16-mixed", "16-mixed", "fp8"] as const;
-export type Precision = (typeof PRECISIONS)[number];
-
-const SHORT_NAMES = new Map<string, Precision>([
-  ["32", "32-true"],
-  ["bf16", "bf16-mixed"],
-  ["16", "16-mixed"],
-]);
-
-function fullName(value: Precision | "32" | "bf16" | "16" | 32 | 16): unknown {
-  const name = typeof value === "string" || typeof value === "number" ? String(value).toLowerCase() : undefined;
-  return name === undefined ? value : (SHORT_NAMES.get(name) ?? name);
-}
-
-export const precisionSchema = z.preprocess(fullName, z.enum(PRECISIONS));
 
 const fp8Options = {
   recipe: recipeSchema.optional().describe("How FP8 scales are chosen. The default is DelayedScaling."),
@@ -48,17 +37,20 @@ const STATE_VERSION = 1;
 export class PrecisionPlugin implements Stateful {
   static readonly options = z.strictObject({
     precision: precisionSchema.default("32-true").describe("The precision of each step."),
+    device: deviceNames.optional().describe("Whose numerics apply. A Trainer's accelerator has to agree."),
     ...opListOptions,
     ...fp8Options,
     lossScale: lossScaleOptions.optional().describe("Dynamic loss scaling, for 16-mixed."),
   });
+
+  protected static defaultDevice: DeviceProfile = CPU_PROFILE;
 
   readonly precision: Precision;
   /** Which layers run in FP8, and why the others do not. */
   conversion?: ConversionReport;
   /** @internal Set on several ranks, which must agree on FP8 scales and on the loss scale. */
   gatherFromRanks?: GatherFromRanks;
-  protected device: DeviceProfile = CPU_PROFILE;
+  private device: DeviceProfile;
   private readonly options: z.output<typeof PrecisionPlugin.options>;
   private readonly lossScaler?: LossScaler;
   private readonly pending = new PendingUpdates();
@@ -66,12 +58,15 @@ export class PrecisionPlugin implements Stateful {
   private model?: Model;
   private inference?: Inference;
   private runDevice?: string;
-  private changedLayers: LinearLayer[] = [];
-  private settledLayers = new WeakMap<object, string | undefined>();
+  /** One for each model or part of one that was converted, the latest last. */
+  private conversions: Conversion[] = [];
+  private readonly decisions: Decisions = new WeakMap();
 
   constructor(options?: z.input<typeof PrecisionPlugin.options>) {
     this.options = parseOptions(new.target.name, PrecisionPlugin.options, options);
-    const { precision, recipe, lossScale } = this.options;
+    const { precision, recipe, lossScale, device } = this.options;
+    this.device = device ? deviceSchema.parse(device) : new.target.defaultDevice;
+    this.runDevice = device && this.device.name;
     this.precision = precision;
     this.recipe = recipe;
     for (const [name, value] of Object.entries(this.options)) {
@@ -110,35 +105,71 @@ export class PrecisionPlugin implements Stateful {
     this.require("fp8", "convertModules");
     if (options?.inference) {
       const given = parseOptions("convertModules", inferenceOptions, options);
+      const idle = Object.keys(fp8Options).filter((name) => Reflect.get(this.options, name) !== undefined);
+      if (idle.length > 0) warnOnce(`convertModules: FP8 inference follows its config, and not the plugin's ${idle}.`);
       this.restoreModules();
-      this.inference = inferenceHook.convert?.(model, { device: this.runDevice, ...given });
+      this.inference = convertForInference(model, { device: this.runDevice, ...given });
       return model;
     }
     if (options && "quant" in options) throw new UsageError("convertModules: quant needs inference: true.");
-    this.inference = undefined;
     const { recipe, ...choices } = parseOptions("convertModules", convertModulesOptions, options);
     this.recipe = recipe ?? this.recipe;
     this.restoreModules();
+    this.inference = undefined;
     this.convert(model, choices);
     return model;
   }
 
-  private convert(model: Model, choices = {}): ConversionReport {
-    const { report, changed } = convertLayers(model, { ...this.options, ...choices }, this.settledLayers);
-    this.changedLayers.push(...changed);
+  /** Without `choices`, nobody asked for it but a Trainer. */
+  private convert(model: Model, choices?: ConversionOptions): ConversionReport {
+    const conversion =
+      this.conversions.find((earlier) => earlier.model === model) ??
+      new Conversion(model, { ...this.options, ...choices }, this.decisions, !choices);
+    this.conversion = conversion.apply();
+    this.conversions = [...this.conversions.filter((other) => other !== conversion), conversion];
     this.model = model;
-    return (this.conversion = report);
+    return this.conversion;
   }
 
-  /** Undoes this plugin's conversions. The weights stay as they are now. */
+  private settleHeads(): void {
+    const corrected = this.conversions.filter((conversion) => conversion.settleHead());
+    if (corrected.length > 0) this.conversion = this.conversions.at(-1)?.apply();
+  }
+
+  /** Undoes this plugin's conversions, and ends its measuring. The weights stay as they are now. */
   restoreModules(): void {
-    this.changedLayers.splice(0).forEach(toggleFp8);
-    this.settledLayers = new WeakMap();
+    for (const conversion of this.conversions.splice(0)) conversion.undo();
     this.conversion = undefined;
+    if (!this.inference?.undo) return;
+    this.inference.undo();
+    this.inference = undefined;
+  }
+
+  private checkFits(model: Module, device: DeviceProfile): void {
+    const asked = this.options.device;
+    if (asked && asked !== device.name && (asked !== "hpu" || device === CPU_PROFILE)) {
+      throw new UsageError(
+        `${this.constructor.name} has device "${asked}", but the accelerator is ${device.name}. Change one of them.`,
+      );
+    }
+    if (!this.inference && !process.env.QUANT_CONFIG) return;
+    const parts = new Set(namedParts(model).map(([, part]) => part));
+    if (this.inference && !namedParts(this.inference.model).some(([, part]) => parts.has(part))) {
+      throw new UsageError(
+        "The plugin was set up for FP8 inference of another model. Call convertModules on this one.",
+      );
+    }
+    if (this.inference || [...parts].some((part) => hasChange(part, "calibration") || hasChange(part, "quantized")))
+      return;
+    warnOnce(
+      "QUANT_CONFIG is set, but this run neither measures nor quantizes. It applies to the commands that take --quant, " +
+        "to prepModel, and to convertModules(model, { inference: true }).",
+    );
   }
 
   /** Called before each run. Returns notices for the user. */
   setup(model: Module, device: DeviceProfile): string[] {
+    this.checkFits(model, device);
     this.model = model;
     this.device = device;
     this.runDevice = device.name;
@@ -150,15 +181,19 @@ export class PrecisionPlugin implements Stateful {
 
   /** Called after each run that did not fail. This is when measurements are saved. */
   async finishRun(): Promise<void> {
-    await this.inference?.finish();
+    await this.inference?.finish?.();
   }
 
   forward<Result>(step: () => Result): Result {
     const { precision, device, recipe } = this;
     const { lowerList, fp32List } = this.options;
     const dtype = precision === "16-mixed" ? "float16" : "bfloat16";
-    const inRegion = () => enterRegion({ enabled: precision === "fp8", recipe, device }, step, this.pending);
-    return enterAutocast({ enabled: precision !== "32-true", dtype, device, lowerList, fp32List }, inRegion);
+    this.settleHeads();
+    const watched = this.conversions.reduce((inner, conversion) => () => conversion.watching(inner), step);
+    const inRegion = () => enterRegion({ enabled: precision === "fp8", recipe, device }, watched, this.pending);
+    const result = enterAutocast({ enabled: precision !== "32-true", dtype, device, lowerList, fp32List }, inRegion);
+    if (!isRecordingGradients()) this.settleHeads();
+    return result;
   }
 
   /** The loss and its unscaled gradients, one for each variable that it depends on. */
@@ -167,6 +202,7 @@ export class PrecisionPlugin implements Stateful {
     const seed = scale === 1 ? undefined : tf.scalar(scale);
     try {
       const { value, grads } = differentiate(() => this.forward(loss), variables, seed, true);
+      this.settleHeads();
       if (!seed) return { value: value as tf.Scalar, grads };
       const unscale = (grad: tf.Tensor) => precisionPolicy.with(null, () => tf.div(grad, seed));
       const unscaled = grads.map((grad) => grad && unscale(grad));
@@ -198,6 +234,7 @@ export class PrecisionPlugin implements Stateful {
       version: STATE_VERSION,
       precision: this.precision,
       lossScaler: this.lossScaler?.stateDict() ?? null,
+      lastToRun: this.conversions.map(({ lastToRun }) => lastToRun ?? null),
       fp8: Object.fromEntries(this.fp8Layers().map(([name, layer]) => [name, fp8StateOf(layer).stateDict()])),
       // Between two micro-batches, amaxes have been recorded but the scales have not followed yet.
       awaitingUpdate: Object.fromEntries(
@@ -217,6 +254,9 @@ export class PrecisionPlugin implements Stateful {
       throw new UsageError(`The saved precision state has version ${state.version}. Upgrade Trencadis to read it.`);
     }
     if (state.lossScaler) this.lossScaler?.loadStateDict(state.lossScaler as State);
+    const lastToRun = (state.lastToRun ?? []) as (string | null)[];
+    this.conversions.forEach((conversion, index) => (conversion.lastToRun ??= lastToRun[index] ?? undefined));
+    this.settleHeads();
     const saved = (state.fp8 ?? {}) as Record<string, State>;
     this.pending.scalers.clear();
     const awaiting = (state.awaitingUpdate ?? {}) as Record<string, Fp8Role[]>;
@@ -231,5 +271,5 @@ export class PrecisionPlugin implements Stateful {
 
 /** Lightning's name for the plugin. Until a Trainer gives it an accelerator, it has Gaudi2's numerics. */
 export class HPUPrecisionPlugin extends PrecisionPlugin {
-  protected override device = gaudiProfile("gaudi2");
+  protected static override defaultDevice = gaudiProfile("gaudi2");
 }

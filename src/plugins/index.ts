@@ -1,0 +1,1 @@
+export { HPUPrecisionPlugin, PrecisionPlugin } from "./precision-plugin.js";
