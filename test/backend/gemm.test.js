@@ -42,6 +42,8 @@ describePaths(
         );
       };
       fc.assert(fc.property(cases, check), { seed: 1, numRuns: 60 });
+      // A linear layer with more weights than inputs, whose operands change sides.
+      for (const stored of STORAGES) check([21, 101, 290, false, true, "float32", stored, "bfloat16"]);
     });
 
     test.each([
@@ -50,6 +52,7 @@ describePaths(
       { why: "several blocks on every axis", m: 197, n: 259, k: 545 },
       { why: "whole tiles", m: 64, n: 128, k: 1024 },
       { why: "a sum cut into parts", m: 9, n: 21, k: 8301 },
+      { why: "streamed weights and two blocks of inputs", m: 70, n: 75, k: 1700 },
       { why: "one row", m: 1, n: 300, k: 577 },
     ])("is exact on whole numbers with $why", ({ m, n, k }) => {
       tf.tidy(() => {

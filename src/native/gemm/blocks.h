@@ -29,6 +29,13 @@ inline bool IsWorthThreads(const GemmProblem& problem) {
   return AvailableThreads() > 1 && problem.m * problem.n >= kLeastMultiplyAdds / problem.k;
 }
 
+// As ParallelWalk, unless the product is too small for that.
+template <class Body>
+void WalkTasks(const GemmProblem& problem, size_t count, const Body& body) {
+  Tasks all = Tasks::Alone(count);
+  IsWorthThreads(problem) ? ParallelWalk(count, body) : body(all);
+}
+
 // Whether the micro-kernel can write its sums straight into the result.
 inline bool SumsInPlace(const GemmProblem& problem, const Multiplier& multiplier) {
   return problem.result.type == Type::kFloat32 && !problem.addsToResult && problem.n % multiplier.columnAlign == 0 &&

@@ -3,6 +3,7 @@
 #include "gemm/blocks.h"
 #include "gemm/few_rows.h"
 #include "gemm/short_sums.h"
+#include "gemm/streamed_weights.h"
 
 namespace trencadis {
 namespace {
@@ -172,6 +173,7 @@ void FinishParts(const GemmProblem& problem, const float* parts, size_t count, s
 void Gemm(const GemmProblem& problem) {
   if (problem.m == 0 || problem.n == 0) return;
   if (problem.k > 0 && SuitsFewRows(problem)) return MultiplyFewRows(problem);
+  if (MultiplyStreamedWeights(problem)) return;
   const size_t partCount = std::min(problem.k / kPartDepth, kMaxParts) & ~size_t{1};
   if (problem.k == 0 || (partCount > 1 && problem.m * problem.n <= kSmallResult))
     return MultiplyInParts(problem, partCount);

@@ -29,7 +29,7 @@ void Int8Gemm(const GemmProblem& given) {
   GemmProblem problem = given;
   problem.epilogue.rowScales = left.Scales();
 
-  const size_t threads = IsWorthThreads(problem) ? AvailableThreads() : 1, strip = multiplier.stripRows;
+  const size_t strip = multiplier.stripRows;
   const size_t partWords = kLongestSum / multiplier.integers.perWord, parts = CeilDiv(left.Words(), partWords);
   const auto wordsOf = [&](size_t part) {
     return Span{part * partWords, std::min(partWords, left.Words() - part * partWords)};
@@ -38,7 +38,7 @@ void Int8Gemm(const GemmProblem& given) {
   const Blocks columns = ColumnBlocks(problem, multiplier.panelWidth, left.Words(), bands.count, 1);
   const size_t stride = columns.size + 16;
 
-  const auto walk = [&](Tasks& tasks) {
+  WalkTasks(problem, columns.count * bands.count, [&](Tasks& tasks) {
     Scratch<float> offsets(parts * stride), sums(strip * stride), partSums(parts > 1 ? strip * stride : 0);
     for (size_t task, current = SIZE_MAX; tasks.Next(task);) {
       const size_t block = task / bands.count;
@@ -61,9 +61,7 @@ void Int8Gemm(const GemmProblem& given) {
         Finish(problem, rows, across, sums, stride);
       }
     }
-  };
-  Tasks all = Tasks::Alone(columns.count * bands.count);
-  threads > 1 ? ParallelWalk(columns.count * bands.count, walk) : walk(all);
+  });
 }
 
 }  // namespace trencadis

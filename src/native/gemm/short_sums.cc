@@ -33,7 +33,7 @@ bool MultiplyShortSums(const GemmProblem& problem) {
   const bool isInPlace = SumsInPlace(problem, multiplier);
   const size_t stride = isInPlace ? problem.n : columns.size + 16;
 
-  const auto walk = [&](Tasks& tasks) {
+  WalkTasks(problem, columns.count * bands.count, [&](Tasks& tasks) {
     Scratch<Word> leftWords(kept * bandCapacity), rightWords(RightCapacity(multiplier, columns.size, problem.k));
     Scratch<LeftBlock> lefts(kept);
     Scratch<float> ownSums(isInPlace ? 0 : strip * stride);
@@ -55,9 +55,7 @@ bool MultiplyShortSums(const GemmProblem& problem) {
         Finish(problem, rows, across, sums, stride);
       }
     }
-  };
-  Tasks all = Tasks::Alone(columns.count * bands.count);
-  threads > 1 ? ParallelWalk(columns.count * bands.count, walk) : walk(all);
+  });
   return true;
 }
 
