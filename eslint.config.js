@@ -36,7 +36,7 @@ const layerRules = layers.slice(1).map((folders, index) =>
 );
 
 export default defineConfig(
-  { ignores: ["dist", "build", "runs"] },
+  { ignores: ["dist", "build", "release", "runs"] },
   js.configs.recommended,
   typescript.configs.recommended,
   { languageOptions: { globals: globals.node } },

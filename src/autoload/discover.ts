@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, realpathSync } from "node:fs";
 import { dirname, join, resolve, sep } from "node:path";
-import { fileURLToPath } from "node:url";
+import { packageRoot } from "#native-build";
 import { messageOf, UsageError } from "../support/errors.js";
 
 export interface Extension {
@@ -9,7 +9,7 @@ export interface Extension {
   entry: string;
 }
 
-const COMMAND = fileURLToPath(new URL("../../../bin/trencadis.js", import.meta.url));
+const COMMAND = join(packageRoot() ?? "", "bin", "trencadis.js");
 const DEPENDENCY_FIELDS = ["dependencies", "devDependencies", "optionalDependencies"];
 
 /** The first `<folder>/<tail>` that exists, going up from `folder`. */

@@ -14,7 +14,6 @@ export interface ModuleEvent {
 /** Starts the address of each module through which an extension is imported. */
 export const IMPORTER = "data:text/javascript;trencadis=autoload,";
 
-const API = new URL("../api.js", import.meta.url).href;
 const SHARED_PACKAGES = ["trencadis/callbacks", "@tensorflow/tfjs"];
 const extensionModules = new Set<string>();
 let reports: MessagePort;
@@ -33,9 +32,10 @@ export const resolve: ResolveHook = (specifier, context, next) => {
   const { parentURL = "", conditions } = context;
   const isOurs = parentURL.startsWith(IMPORTER) || extensionModules.has(parentURL);
   if (!isOurs || ![...conditions].includes("import")) return next(specifier, context);
+  const api = new URL("../api.js", import.meta.url).href;
   const resolved = next(
-    specifier === "trencadis" ? API : specifier,
-    SHARED_PACKAGES.includes(specifier) ? { ...context, parentURL: API } : context,
+    specifier === "trencadis" ? api : specifier,
+    SHARED_PACKAGES.includes(specifier) ? { ...context, parentURL: api } : context,
   );
   // The same hooks serve `register`, which is asynchronous, and `registerHooks`, which is not.
   return "then" in resolved ? resolved.then(track) : track(resolved);

@@ -6,6 +6,7 @@ import { MessageChannel, type MessagePort, receiveMessageOnPort } from "node:wor
 import { messageOf, UsageError, warnOnce } from "../support/errors.js";
 import { brokenExtension, discoverExtensions, type Extension } from "./discover.js";
 import * as hooks from "./hooks.js";
+import { loadTranspiled } from "./transpiled.js";
 
 let importCount = 0;
 
@@ -66,11 +67,34 @@ async function loadExtension({ name, entry }: Extension, reports: MessagePort): 
   );
 }
 
+let hasStarted = false;
+
+/** A program may both import and require the package. */
+function takeExtensions(): Extension[] {
+  const extensions = hasStarted ? [] : discoverExtensions();
+  hasStarted = true;
+  return extensions;
+}
+
 /** Runs the entry of each extension among the application's direct dependencies. */
 export async function loadExtensions(): Promise<void> {
-  const extensions = discoverExtensions();
+  const extensions = takeExtensions();
   if (extensions.length === 0) return;
+  if (process.versions.bun || process.versions.deno) {
+    for (const extension of extensions) await loadTranspiled(extension);
+    return;
+  }
   const reports = installHooks();
   for (const extension of extensions) await loadExtension(extension, reports);
   reports.close();
+}
+
+export function loadExtensionsSync(): void {
+  for (const extension of takeExtensions()) {
+    if (!loadTranspiled(extension)) continue;
+    warnOnce(
+      `the extension "${extension.name}" has a top-level await, so it registers only after require("trencadis") ` +
+        'has returned. To wait for it, use await import("trencadis").',
+    );
+  }
 }

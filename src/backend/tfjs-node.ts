@@ -1,5 +1,6 @@
 import { createRequire } from "node:module";
 import util from "node:util";
+import { runningFile } from "#native-build";
 import * as tf from "@tensorflow/tfjs";
 import { messageOf } from "../support/errors.js";
 import { ignoreNextBackendSwitch, onBackendRegistered } from "./engine-hook.js";
@@ -14,7 +15,7 @@ export function restoreRemovedUtilities(): void {
   legacy.isArray ??= Array.isArray;
 }
 
-const require = createRequire(import.meta.url);
+const require = createRequire(runningFile());
 
 interface NodeBackend extends tf.KernelBackend {
   isUsingGpuDevice: boolean;

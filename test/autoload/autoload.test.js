@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { application, BIN, link, node, ROOT } from "../cli/folders.js";
 
 const ENTRY = `
@@ -40,6 +40,22 @@ test.each([
   const { code, stdout, stderr } = node(["main.js"], withExtension([...main, REPORT], { entry }));
   expect([code, stdout], stderr).toEqual([0, "1 true\n"]);
   expect(stderr).not.toContain("extension");
+});
+
+describe.skipIf(!process.features.require_module)("require()", () => {
+  const REQUIRE = 'const { Trainer } = require("trencadis"); require("trencadis/callbacks");';
+  const run = (main, entry) => node(["main.cjs"], withExtension([], { entry, files: { "main.cjs": main.join("\n") } }));
+
+  test("loads an extension once and in time, and gives the classes that import gives", () => {
+    const both = 'import("trencadis").then((other) => console.log(other.Trainer === Trainer, globalThis.loads));';
+    const { code, stdout, stderr } = run([REQUIRE, MAKE, 'const { Theirs } = require("theirs");', REPORT, both]);
+    expect([code, stdout], stderr).toEqual([0, "1 true\ntrue 1\n"]);
+  });
+
+  test("says that an extension with a top-level await comes later", () => {
+    const { stdout, stderr } = run([REQUIRE, 'process.on("exit", () => console.log(globalThis.loads));'], SLOW_ENTRY);
+    expect([stdout, stderr]).toEqual(["1\n", expect.stringContaining('"theirs" has a top-level await')]);
+  });
 });
 
 test("an entry that waits for a module of the application's does not hang, and is named in a warning", () => {

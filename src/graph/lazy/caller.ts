@@ -1,6 +1,9 @@
 import { fileURLToPath } from "node:url";
 
-const OWN_FOLDERS = ["../../", "../../../callbacks/"].map((path) => new URL(path, import.meta.url));
+// A CommonJS bundle has no import.meta.
+const OWN_FOLDERS = (import.meta.url ? ["../../", "../../../callbacks/"] : []).map(
+  (path) => new URL(path, import.meta.url),
+);
 const OWN_PREFIXES = OWN_FOLDERS.flatMap((url) => [url.href, fileURLToPath(url)]);
 const TFJS = /node_modules[\\/]@tensorflow[\\/]/;
 const FRAMES = 24;

@@ -1,7 +1,8 @@
 /** Turns what a user calls a model, a folder or a name on the Hugging Face hub, into a folder. */
 import { spawnSync } from "node:child_process";
 import { existsSync, statSync } from "node:fs";
-import { createRequire } from "node:module";
+import { join } from "node:path";
+import { packageRoot } from "#native-build";
 import { z } from "zod";
 import { messageOf, UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
@@ -84,7 +85,9 @@ export async function resolveModel(nameOrFolder: string, options?: ResolveOption
 function fetchInChild(request: SnapshotRequest): string {
   let answer: ChildAnswer;
   try {
-    const script = createRequire(import.meta.url).resolve("#hub-child");
+    const root = packageRoot();
+    if (!root) throw new Error("this bundle cannot find the trencadis package");
+    const script = join(root, "dist", "src", "models", "hub", "child.js");
     const { stdout, error, signal } = spawnSync(process.execPath, [script, JSON.stringify(request)], {
       encoding: "utf8",
       env: { ...process.env, ELECTRON_RUN_AS_NODE: "1" },
