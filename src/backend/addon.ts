@@ -21,6 +21,44 @@ export type ElementType = keyof typeof TYPE_CODES;
 /** Batch, input height, width, channels, output height, width, channels, then pairs: window, stride, dilation, pad. */
 export type Window = number[];
 
+/** In the order of `Activation` in src/native/isa/layer_table.h, by their names in tf.layers. */
+export const ACTIVATION_CODES = { linear: 0, relu: 1, relu6: 2, sigmoid: 3, hardSigmoid: 4, tanh: 5 } as const;
+
+/** The losses and metrics of tf.layers, in the order of `Term` there and of `RowScore` in src/native/ops/scores.cc. */
+export const SCORES = [
+  "meanSquaredError",
+  "meanAbsoluteError",
+  "meanAbsolutePercentageError",
+  "meanSquaredLogarithmicError",
+  "squaredHinge",
+  "hinge",
+  "logcosh",
+  "binaryCrossentropy",
+  "poisson",
+  "binaryAccuracy",
+  "kullbackLeiblerDivergence",
+  "categoricalCrossentropy",
+  "sparseCategoricalCrossentropy",
+  "categoricalHinge",
+  "cosineProximity",
+  "categoricalAccuracy",
+  "sparseCategoricalAccuracy",
+] as const;
+
+/** `sizes` is batch, queries, keys, heads, key heads, width, the tokens that k and v have room for, and the window or 0. */
+export type AttentionCall = [
+  sizes: number[],
+  causal: boolean,
+  precision: number,
+  scale: number,
+  packed: number[],
+  dropout: number,
+  ...seedMaskQKVThenOthers: Handle[],
+];
+
+/** `sizes` is steps, batch and units. The rest are as `Recurrence` in src/native/ops/recurrent.cc reads them. */
+export type RecurrenceCall = [kind: number, sizes: number[], ...codesThenHandles: number[]];
+
 export interface Addon {
   /** Fastest first, each with the reason why this machine cannot run it, or "". */
   paths(): [name: string, obstacle: string][];
@@ -104,7 +142,6 @@ export interface Addon {
     activation: number,
     bias: Handle,
   ): void;
-  convolveInputGradient(window: Window, dx: Handle, flippedFilter: Handle, dy: Handle, precision: number): void;
   convolveFilterGradient(window: Window, x: Handle, dFilter: Handle, dy: Handle, precision: number): void;
   depthwise(window: Window, x: Handle, filter: Handle, y: Handle): void;
   depthwiseInputGradient(window: Window, dx: Handle, filter: Handle, dy: Handle): void;
@@ -112,9 +149,18 @@ export interface Addon {
   pool(window: Window, x: Handle, y: Handle, average: boolean): void;
   poolGradient(window: Window, x: Handle, dy: Handle, dx: Handle, average: boolean): void;
 
-  /** `sizes` is batch, queries, keys, heads, key heads, width, and the tokens that k and v have room for. */
-  attention(sizes: number[], causal: boolean, precision: number, ...qKVY: Handle[]): void;
-  attentionGradient(sizes: number[], causal: boolean, precision: number, ...qKVDyDqDkDv: Handle[]): void;
+  /** x, the weight, the mean and the variance; eps and the activation; then the bias, the residual or 0, and y. */
+  batchNorm(...handlesAndNumbers: number[]): void;
+  /** As `batchNorm` up to the activation; whether it trained; then y, dy, and the gradients of x, weight, bias and residual. */
+  batchNormGradient(...handlesAndNumbers: (number | boolean)[]): void;
+  channelMoments(x: Handle, mean: Handle, variance: Handle): void;
+  moveAverage(average: Handle, value: Handle, share: number, factor: number, result: Handle): void;
+  dropout(p: number, ...seedXY: Handle[]): void;
+  recur(...thenXInitialY: RecurrenceCall): void;
+  recurGradient(...thenDyDxDInitial: RecurrenceCall): void;
+
+  attention(...thenY: AttentionCall): void;
+  attentionGradient(...thenDyDqDkDv: AttentionCall): void;
   normalize(x: Handle, weight: Handle, centered: boolean, eps: number, bias: Handle, y: Handle): void;
   normalizeGradient(x: Handle, weight: Handle, centered: boolean, eps: number, ...dyDxDWeight: Handle[]): void;
   rotary(shape: number[], inverse: boolean, ...xCosSinY: Handle[]): void;
@@ -131,8 +177,8 @@ export interface Addon {
   ): void;
   /** `sizes` is rows, width and classes. Then x, weight, bias, labels, room for logits, losses, dx, dWeight and dBias. */
   headLoss(sizes: number[], precision: number, ...buffers: Handle[]): void;
-  /** The targets, probabilities, dy or 0 and result, then the rows, their width, and the bounds for clipping. */
-  probabilityLoss(...handlesThenNumbers: number[]): void;
+  /** After the score's code: the targets, predictions, dy or 0 and result, then the rows, their width, and epsilon. */
+  score(code: number, ...handlesThenNumbers: number[]): void;
   /** The parameter, both moments and the gradient, then the fields of `AdamFactors` in their order. */
   adam(...handlesThenFactors: number[]): void;
 

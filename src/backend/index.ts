@@ -6,6 +6,7 @@ import "./compile-arguments.js";
 import "./fused/gradients.js";
 import "./stock-gradients.js";
 import "./stock-optimizers.js";
+import "./stock-scores.js";
 import "./stock-speedups.js";
 import { useEngine } from "./engines.js";
 

@@ -61,7 +61,7 @@ export function recurrentParts(layer: tf.layers.Layer) {
   return layer as unknown as { states_?: tf.Tensor[] | null; keptStates: tf.Tensor[][]; resetStates(): void };
 }
 
-type Score = (targets: tf.Tensor, outputs: tf.Tensor) => tf.Tensor;
+export type Score = (targets: tf.Tensor, outputs: tf.Tensor) => tf.Tensor;
 
 /** What `compile` gave a model. A Sequential keeps it on the functional model inside. */
 export function compiledParts(outer: tf.LayersModel): {
@@ -90,6 +90,22 @@ export function compiledParts(outer: tf.LayersModel): {
     metrics: (model.metricsTensors ?? []).map(([compute, output], index) => ({ name: names[index], compute, output })),
     standardize: (xs, ys) => model.standardizeUserDataXY(xs, ys),
   };
+}
+
+/** The functions that `compile` chooses for a loss and for metrics, found without building a model. */
+export function stockScores(compile: tf.LayersModel["compile"], loss: string, metrics: string[]): Score[] {
+  const model = { outputs: [null], outputNames: ["y"], internalOutputShapes: [[null, 2]] } as unknown as tf.LayersModel;
+  compile.call(model, {
+    optimizer: Object.create(tf.Optimizer.prototype, { applyGradients: { value: true } }),
+    loss,
+    metrics,
+  });
+  return [model.lossFunctions[0], ...model.metricsTensors.map(([compute]) => compute)];
+}
+
+export function replaceScores(model: tf.LayersModel, replace: (stock: Score) => Score): void {
+  model.lossFunctions = model.lossFunctions.map(replace);
+  model.metricsTensors = model.metricsTensors.map(([compute, output]) => [replace(compute), output]);
 }
 
 interface Activation {
@@ -122,6 +138,27 @@ export function layerNormalizationParts(layer: tf.layers.Layer) {
     gamma: tf.LayerVariable | null;
     beta: tf.LayerVariable | null;
   };
+}
+
+export function batchNormalizationParts(layer: tf.layers.Layer) {
+  return layer as unknown as Record<"axis" | "epsilon" | "momentum", number> &
+    Record<"movingMean" | "movingVariance", tf.LayerVariable> &
+    Partial<Record<"gamma" | "beta", tf.LayerVariable>>;
+}
+
+export function dropoutParts(layer: tf.layers.Layer) {
+  return layer as unknown as { rate: number; seed?: number | null; getNoiseShape(x: tf.Tensor): number[] | null };
+}
+
+/** The parts of a stock recurrent cell, or of a stack of them. */
+export function cellParts(cell: tf.layers.Layer) {
+  return cell as unknown as ReturnType<typeof denseParts> &
+    Record<"units" | "dropout" | "recurrentDropout", number> & {
+      recurrentKernel: tf.LayerVariable;
+      recurrentActivation?: Activation;
+      dropoutFunc?: unknown;
+      cells: tf.layers.Layer[];
+    };
 }
 
 /** The stock layer classes are not exported, but they are registered for loading models. */

@@ -5,9 +5,9 @@ type NativeFunction = (...args: unknown[]) => unknown;
 
 /** The calls that tell JavaScript nothing, so that nothing it does next can depend on the data. */
 const REPEATABLE = new Set(
-  words(`argExtreme attention binary convert convolve convolveFilterGradient convolveInputGradient copy depthwise
+  words(`argExtreme attention binary convert convolve convolveFilterGradient copy depthwise
     depthwiseFilterGradient depthwiseInputGradient dequantize fill matMul normalize normalizeGradient pool poolGradient
-    probabilityLoss reduce rotary scaleShift select softmax unary writeTokens`),
+    reduce score rotary scaleShift select softmax unary writeTokens`),
 );
 
 /** Which of a call's numbers grows by one with each token: the count of keys, and the position in the cache. */

@@ -1,24 +1,31 @@
-/** On the native engine, the commonest stock layers and their usual loss run on fused kernels. */
+/** On the native engine, the commonest stock layers run on fused kernels. */
 import * as tf from "@tensorflow/tfjs";
-import { carriesGradient } from "./engine-hook.js";
+import { channelMoments, normalizeChannels, updateAverage } from "./fused/batch-norm.js";
+import { dropout } from "./fused/dropout.js";
 import { layerNorm } from "./fused/ops.js";
-import { canFuse, fusedConv2d, fusedDense, probabilityLoss, type FusedActivation } from "./fused/stock-ops.js";
+import { canFuse, fusedConv2d, fusedDense, type FusedActivation } from "./fused/stock-ops.js";
 import {
+  batchNormalizationParts,
   conv2dParts,
   denseParts,
+  dropoutParts,
   hasCallHook,
   layerNormalizationParts,
   stockLayerPrototype,
+  variableOf,
 } from "./layers-internals.js";
+import { callRecurrent, type RecurrentCall } from "./stock-recurrent.js";
+
+type FastCall = (layer: tf.layers.Layer, x: tf.Tensor, settings: RecurrentCall) => tf.Tensor | tf.Tensor[] | undefined;
 
 /** Where `fast` returns nothing, the stock code runs, which also has the messages for bad input. */
-function speedUp(className: string, fast: (layer: tf.layers.Layer, x: tf.Tensor) => tf.Tensor | undefined): void {
+function speedUp(className: string, fast: FastCall, isAvailable = canFuse): void {
   const prototype = stockLayerPrototype(className);
   const stock = prototype.call;
   prototype.call = function (inputs, kwargs) {
     const [x, ...others] = [inputs].flat();
-    const suits = canFuse() && others.length === 0 && x.dtype === "float32" && x.size > 0 && !hasCallHook(this);
-    return (suits && tf.tidy(() => fast(this, x))) || stock.call(this, inputs, kwargs);
+    const suits = isAvailable() && others.length === 0 && x.dtype === "float32" && x.size > 0 && !hasCallHook(this);
+    return (suits && tf.tidy(() => fast(this, x, kwargs ?? {}))) || stock.call(this, inputs, kwargs);
   };
 }
 
@@ -47,12 +54,34 @@ speedUp("LayerNormalization", (layer, x) => {
   return layerNorm(x, gamma.read(), beta?.read(), epsilon);
 });
 
-const stockCompile = tf.LayersModel.prototype.compile;
-tf.LayersModel.prototype.compile = function (settings) {
-  stockCompile.call(this, settings);
-  if (settings.loss !== "categoricalCrossentropy") return;
-  this.lossFunctions = this.lossFunctions.map((stock) => (targets, probabilities) => {
-    const suits = canFuse() && probabilities.rank > 0 && tf.util.arraysEqual(targets.shape, probabilities.shape);
-    return (suits && !carriesGradient(targets) ? probabilityLoss : stock)(targets, probabilities);
-  });
-};
+speedUp("BatchNormalization", (layer, input, { training }) => {
+  const { axis, epsilon: eps, momentum, gamma, beta, movingMean, movingVariance } = batchNormalizationParts(layer);
+  const [channelAxis, last] = [axis < 0 ? axis + input.rank : axis, input.rank - 1];
+  if (input.rank < 2 || input.rank > 4 || input.shape[channelAxis] !== movingMean.shape[0]) return undefined;
+  const order = [...input.shape.keys()].with(channelAxis, last).with(last, channelAxis);
+  const swap = (tensor: tf.Tensor) => (channelAxis === last ? tensor : tf.transpose(tensor, order));
+  const x = swap(input);
+  const averages = [movingMean, movingVariance].map(variableOf);
+  const [mean, variance] = training ? channelMoments(x) : averages;
+  if (training) [mean, variance].forEach((value, i) => updateAverage(averages[i], value, 1 - momentum));
+  const weight = gamma?.read() ?? tf.fill(mean.shape, 1, "float32");
+  const bias = beta?.read() ?? tf.fill(mean.shape, 0, "float32");
+  return swap(
+    normalizeChannels({ x, weight, bias, mean, variance }, { eps, activation: "linear", training: !!training }),
+  );
+});
+
+// On every engine, so that all draw the same masks. A layer with a seed of its own keeps the mask that tfjs gives it.
+speedUp(
+  "Dropout",
+  (layer, x, { training }) => {
+    const parts = dropoutParts(layer);
+    if (!training || !(parts.rate > 0 && parts.rate < 1) || typeof parts.seed === "number") return undefined;
+    const shape = parts.getNoiseShape(x);
+    if (!shape) return dropout(x, parts.rate);
+    return tf.mul(x, dropout(tf.fill(shape, 1, "float32"), parts.rate));
+  },
+  () => true,
+);
+
+speedUp("RNN", (layer, x, settings) => callRecurrent(layer as tf.RNN, x, settings));

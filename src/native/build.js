@@ -27,6 +27,7 @@ const table = (name, file, flags, isOptional = false) => ({
 
 const PORTABLE_TABLES = [
   table("kPortableOps", "vector_ops", ["-DLANES=4"]),
+  table("kPortableLayers", "layer_ops", ["-DLANES=4"]),
   table("kPortableFloat32", "multiply_vectors", ["-DLANES=4"]),
   table("kPortableInt8", "multiply_vectors", ["-DLANES=4", "-DINTEGERS=2"]),
 ];
@@ -34,7 +35,9 @@ const PORTABLE_TABLES = [
 // An old compiler may not know the newest instructions. Those paths are then left out, and `doctor` says so.
 const X86_TABLES = [
   table("kAvx512Ops", "vector_ops", AVX512),
+  table("kAvx512Layers", "layer_ops", AVX512),
   table("kAvx2Ops", "vector_ops", AVX2),
+  table("kAvx2Layers", "layer_ops", AVX2),
   table("kAvx512Float32", "multiply_vectors", AVX512),
   table("kAvx2Float32", "multiply_vectors", AVX2),
   table("kAvx512Bfloat16", "multiply_vectors", [...AVX512, "-mavx512bf16", "-DPAIRS"], true),
@@ -54,6 +57,7 @@ const ARM_TABLES = [
 // The same code without the instructions, so that a checkout can test every path on any CPU.
 const MODEL_TABLES = [
   table("kAvx512OpsModel", "vector_ops", ["-DLANES=16", "-Og"]),
+  table("kAvx512LayersModel", "layer_ops", ["-DLANES=16", "-Og"]),
   table("kAvx512Float32Model", "multiply_vectors", ["-DLANES=16", "-O1"]),
   table("kAvx512Bfloat16Model", "multiply_vectors", ["-DLANES=16", "-O1", "-DPAIRS"]),
   table("kAvx512PairDotsModel", "dot_pairs", ["-DLANES=16", "-O1"]),

@@ -4,7 +4,8 @@ import { fused, toStorage } from "trencadis";
 import { expect, test } from "vitest";
 import { adamUpdate, writeTokens } from "../../src/backend/index.js";
 import { blockAmax, dequantize, quantize } from "../../src/backend/fused/quantize.js";
-import { probabilityLoss } from "../../src/backend/fused/stock-ops.js";
+import { recur } from "../../src/backend/fused/recurrent.js";
+import { score } from "../../src/backend/fused/scores.js";
 import { addon, integers, normal } from "./helpers.js";
 
 /** Real calls of the kernels, with their buffers kept alive, for the fuzzer to damage. */
@@ -47,7 +48,23 @@ function recordCalls() {
     writeTokens(tf.variable(normal([2, 9, 4, 2])), images, 3);
     tf.grads((x, f) => tf.conv2d(x, f, 1, "same"))([normal([3, 3, 11, 2]), filter]);
     tf.sum(tf.add(ids, ids));
-    tf.grad((p) => probabilityLoss(matrix, p))(normal([5, 6]));
+    for (const name of ["poisson", "categoricalCrossentropy"]) tf.grad((p) => score(name, matrix, p))(normal([5, 6]));
+    tf.grad((p) => score("sparseCategoricalCrossentropy", ids, p))(normal([3, 2]));
+    const restricted = { mask: integers([2, 5], 2), window: 2, dropout: 0.5 };
+    tf.grad((x) => fused.dropout(fused.attention(x, x, x, restricted), 0.5))(images);
+    tf.grad((x) => fused.attention(x, x, x, { packed: [2, 3] }))(normal([1, 5, 4, 2]));
+    const [weight, bias, mean, variance] = [1, 2, 3, 4].map((seed) => tf.variable(normal([2], seed), false));
+    const fusing = { training: true, residual: images, activation: "relu" };
+    tf.grad((x) => fused.batchNorm(x, { weight, bias, mean, variance }, fusing))(images);
+    for (const [kind, gates, states] of [
+      ["GRUCell", 3, 1],
+      ["LSTMCell", 4, 2],
+    ]) {
+      const cell = { kind, activation: "tanh", gateActivation: "sigmoid" };
+      const given = { kernel: normal([2, 2 * gates]), initial: normal([states, 5, 2]), factors: normal([5, 2]) };
+      tf.grad((x) => recur(cell, { x, ...given, mask: tf.ones([3, 5], "bool") }))(normal([3, 5, 2 * gates]));
+    }
+    tf.grads((x, f) => tf.depthwiseConv2d(x, f, 2, "same"))([images, filter]);
     fused.attention(normal([2, 1, 4, 2]), images, images, { length: 3 });
   } finally {
     Object.assign(addon, real);

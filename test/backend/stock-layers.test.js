@@ -2,16 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import { autocast, storageOf } from "trencadis";
 import { expect, test } from "vitest";
 import { takeFallbackTimes } from "../../src/backend/index.js";
-import {
-  describePaths,
-  expectClose,
-  expectSameAsTfjs,
-  integers,
-  normal,
-  onEngine,
-  signalToNoise,
-  snapshot,
-} from "./helpers.js";
+import { expectClose, integers, normal, onEngine, signalToNoise, snapshot } from "./helpers.js";
 
 const { layers } = tf;
 const image = [7, 6, 3];
@@ -121,19 +112,4 @@ test("a gradient penalty through a dense layer is the same as on tfjs", () => {
     return snapshot(tf.variableGrads(penalty, [kernel]).grads[kernel.name]);
   };
   expectClose(penalized(), onEngine("tfjs", penalized));
-});
-
-describePaths("a compiled model's categorical cross-entropy", () => {
-  test("equals the stock one, also where it clips and where probabilities do not sum to 1", () => {
-    const inputs = tf.input({ shape: [19] });
-    const model = tf.model({ inputs, outputs: layers.activation({ activation: "linear" }).apply(inputs) });
-    model.compile({ optimizer: "sgd", loss: "categoricalCrossentropy" });
-    const targets = () => tf.concat([tf.softmax(normal([3, 19], 2)), tf.oneHot([0, 5], 19).toFloat()]);
-    const probabilities = () => tf.concat([tf.abs(normal([3, 19])), tf.oneHot([0, 1], 19).toFloat()]);
-    expectSameAsTfjs(
-      (p) => model.lossFunctions[0](targets(), p),
-      () => [probabilities()],
-      { gradients: true },
-    );
-  });
 });

@@ -1,6 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
-import { autocast } from "trencadis";
+import { autocast, fused } from "trencadis";
 import { test } from "vitest";
 import { roundValues } from "../../src/backend/formats.js";
 import { describePaths, evaluate, expectClose, expectSameAsTfjs, integers, normal, onEngine } from "./helpers.js";
@@ -114,6 +114,36 @@ describePaths("windows", () => {
       ];
       expectSameAsTfjs(fn, inputs, { gradients: true });
     });
+  });
+
+  test("depthwise convolution of several bands and wide rows", () => {
+    for (const [stride, taps] of [
+      [1, 3],
+      [2, 5],
+    ]) {
+      const inputs = () => [normal([1, 21, 27, 40]), normal([taps, 3, 40, 1], 2)];
+      expectSameAsTfjs((x, filter) => tf.depthwiseConv2d(x, filter, stride, "same"), inputs, { gradients: true });
+    }
+    const inputs = () => [normal([2, 9, 8, 3]), normal([3, 2, 3, 1], 2)];
+    expectSameAsTfjs((x, filter) => tf.depthwiseConv2d(x, filter, 1, "same", "NHWC", 2), inputs);
+  });
+
+  test("PyTorch's weight layout with any stride, padding and dilation", () => {
+    const options = fc.record({ stride: pair(1, 2, 3, 4), padding: pair(0, 0, 1, 3), dilation: pair(1, 2) });
+    const check = (g, settings) => {
+      const inputs = () => [
+        imagesOf(g),
+        normal([g.channels[1], g.channels[0], ...g.taps], 2),
+        normal([g.channels[1]], 3),
+      ];
+      const fn = (x, weight, bias) => fused.conv2d(x, weight, bias, settings);
+      expectSameAsTfjs(fn, inputs, { gradients: true });
+      expectSameAsTfjs((...tensors) => autocast({}, () => fn(...tensors)), inputs, {
+        gradients: true,
+        tolerance: 2 ** -7,
+      });
+    };
+    fc.assert(fc.property(geometry, options, check), { seed: 2, numRuns: 8 });
   });
 
   test("max pooling and its gradient, with ties", () => {

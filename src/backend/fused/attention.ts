@@ -1,10 +1,11 @@
 import * as tf from "@tensorflow/tfjs";
 import { UsageError } from "../../support/errors.js";
-import { isRecordingGradients } from "../engine-hook.js";
+import { differentiable, isRecordingGradients } from "../engine-hook.js";
 import { drawSeed } from "../fresh.js";
 import { declareTraits } from "../kernel-traits.js";
 import { isNative } from "../storage.js";
 import { checkProbability, dropoutFactors } from "./dropout.js";
+import { attentionGradients } from "./gradients.js";
 import { areFloat, expectShapes, hasShape, run } from "./run.js";
 
 declareTraits(["Attention"], { roundsWhilePacking: true });
@@ -107,18 +108,24 @@ export function attention(q: tf.Tensor, k: tf.Tensor, v: tf.Tensor, options: Att
   expectShapes(fits && isConsistent && areFloat(q, k, v), "attention", rule, { q, k, v });
   checkOptions(q, k, options);
   const { length = keys } = attrs;
-  const isComposed = mask || attrs.dropout || attrs.window || attrs.scale || attrs.packed;
-  if (length < keys && (!isNative() || isRecordingGradients() || isComposed)) {
+  if (length < keys && (!isNative() || isRecordingGradients())) {
     const filled = (x: tf.Tensor) => tf.slice(x, 0, [batch, length]);
     return tf.tidy(() => attention(q, filled(k), filled(v), { ...options, mask: mask && filled(mask) }));
   }
-  const seed = attrs.dropout ? drawSeed() : undefined;
-  try {
-    if (isComposed) return tf.tidy(() => plainAttention({ q, k, v, seed }, options));
-    return run("Attention", { q, k, v, mask, seed }, { ...attrs, causal: !!attrs.causal }, (t) =>
-      plainAttention(t, options),
+  const settings = { ...attrs, causal: !!attrs.causal };
+  const attend = (seed?: tf.Tensor) =>
+    run("Attention", { q, k, v, mask, seed }, settings, (t) => plainAttention(t, options));
+  if (!mask && !attrs.dropout) return attend();
+  return tf.tidy(() => {
+    const seed = attrs.dropout ? drawSeed() : undefined;
+    if (!isNative()) return attend(seed);
+    // A registered gradient cannot save inputs that are sometimes absent.
+    const saved = Object.entries({ q, k, v, mask, seed }).filter(([, tensor]) => tensor) as [string, tf.Tensor][];
+    const named = (tensors: tf.Tensor[]) => Object.fromEntries(saved.map(([name], i) => [name, tensors[i]]));
+    return differentiable(
+      { q, k, v },
+      (save) => (save(saved.map(([, tensor]) => tensor)), attend(seed)),
+      (dy, tensors) => attentionGradients(dy, named(tensors), settings),
     );
-  } finally {
-    seed?.dispose();
-  }
+  });
 }

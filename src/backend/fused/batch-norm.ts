@@ -1,13 +1,15 @@
 /** Batch normalization over the last axis, with the residual sum and the activation that often follow it. */
 import * as tf from "@tensorflow/tfjs";
 import { UsageError } from "../../support/errors.js";
-import { withoutGradients } from "../engine-hook.js";
+import { runKernel, withoutGradients } from "../engine-hook.js";
 import { precisionPolicy } from "../kernel-precision.js";
 import { declareTraits } from "../kernel-traits.js";
 import { isReplaying } from "../recompute.js";
+import { isNative } from "../storage.js";
 import { areFloat, expectShapes, hasShape, run } from "./run.js";
 
 declareTraits(["BatchNorm"], { rounds: ["x"] });
+declareTraits(["ChannelMoments", "MoveAverage", "BatchNormGrad"], { exempt: true });
 
 export const ACTIVATIONS = { linear: tf.clone, relu: tf.relu, relu6: tf.relu6 };
 
@@ -51,18 +53,44 @@ function plainBatchNorm(t: Operands, { eps, activation, training }: BatchNormAtt
 }
 
 export function normalizeChannels(operands: Operands, attrs: BatchNormAttrs): tf.Tensor {
-  return run("BatchNorm", operands, attrs, (t) => plainBatchNorm(t, attrs));
+  return run("BatchNorm", operands, { ...attrs, hasResidual: !!operands.residual }, (t) => plainBatchNorm(t, attrs));
 }
+
+tf.registerGradient({
+  kernelName: "BatchNorm",
+  inputsToSave: ["x", "weight", "mean", "variance"],
+  outputsToSave: [true],
+  gradFunc: (dy, [x, weight, mean, variance, y], given) => {
+    const attrs = given as unknown as BatchNormAttrs;
+    const inputs = { x, weight, mean, variance, y, dy: dy as tf.Tensor };
+    const [dx, dWeight, dBias, dResidual = inputs.dy] = runKernel<tf.Tensor[]>("BatchNormGrad", inputs, attrs);
+    // Given statistics are seldom trained, and the share of a batch's own is already in dx.
+    const ofStatistic = (gradient: () => tf.Tensor) => () =>
+      attrs.training ? tf.zerosLike(mean) : precisionPolicy.with(null, () => tf.neg(tf.mul(gradient(), weight)));
+    const padded = () => tf.add(variance, attrs.eps);
+    return {
+      x: () => dx,
+      weight: () => dWeight,
+      bias: () => dBias,
+      residual: () => dResidual,
+      mean: ofStatistic(() => tf.mul(dBias, tf.rsqrt(padded()))),
+      variance: ofStatistic(() => tf.div(dWeight, tf.mul(padded(), 2))),
+    };
+  },
+});
 
 const outsideTraining = <T>(fn: () => T) => withoutGradients(() => precisionPolicy.with(null, fn));
 
 /** The float32 mean and biased variance of each channel. They carry no gradient. */
-export const channelMoments = (x: tf.Tensor): tf.Tensor[] => outsideTraining(() => plainMoments(x));
+export const channelMoments = (x: tf.Tensor): tf.Tensor[] =>
+  outsideTraining(() => (isNative() ? runKernel<tf.Tensor[]>("ChannelMoments", { x }) : plainMoments(x)));
 
 /** `average += (value · factor - average) · share`. Recomputed activations must not count a second time. */
 export function updateAverage(average: tf.Variable, value: tf.Tensor, share: number, factor = 1): void {
   if (isReplaying()) return;
-  outsideTraining(() => average.assign(tf.add(average, tf.mul(tf.sub(tf.mul(value, factor), average), share))));
+  const plain = () => tf.add(average, tf.mul(tf.sub(tf.mul(value, factor), average), share));
+  const moved = () => (isNative() ? runKernel("MoveAverage", { average, value }, { share, factor }) : plain());
+  outsideTraining(() => average.assign(moved()));
 }
 
 /** `activation(normalized x · weight + bias + residual)` for `x` of `[..., channels]`, with PyTorch's statistics. */

@@ -9,6 +9,7 @@ import { storageOf } from "../storage.js";
 import { product } from "./product.js";
 
 declareTraits(["AttentionGrad", "RmsNormGrad", "LayerNormGrad", "SwiGluGrad", "CrossEntropyGrad"], { exempt: true });
+declareTraits(["ConvolutionInputGrad", "ConvolutionWeightGrad"], { exempt: true });
 
 function define(
   kernelName: string,
@@ -52,8 +53,18 @@ define("Linear", ["x", "weight"], (dy, { x, weight }) => {
   };
 });
 
-define("Attention", ["q", "k", "v"], (dy, saved, attrs) =>
-  together("AttentionGrad", dy, saved, { ...attrs, precision: forwardPrecision("Attention") }));
+export const attentionGradients = (dy: tf.Tensor, saved: Record<string, tf.Tensor>, attrs: object) =>
+  together("AttentionGrad", dy, saved, { ...attrs, precision: forwardPrecision("Attention") });
+
+define("Attention", ["q", "k", "v"], attentionGradients);
+define("Convolution", ["x", "weight"], (dy, saved, attrs) => {
+  const settings = { ...attrs, precision: forwardPrecision("Convolution") };
+  return {
+    x: () => runKernel("ConvolutionInputGrad", { ...saved, dy }, settings),
+    weight: () => runKernel("ConvolutionWeightGrad", { ...saved, dy }, settings),
+    bias: () => sumRows(dy),
+  };
+});
 define("RmsNorm", ["x", "weight"], (dy, saved, attrs) => together("RmsNormGrad", dy, saved, attrs));
 define("LayerNorm", ["x", "weight"], (dy, saved, attrs) => ({
   ...together("LayerNormGrad", dy, saved, attrs),

@@ -14,7 +14,7 @@ export function run<Inputs extends Record<string, tf.Tensor | undefined>>(
   // The tape cannot hold an absent input.
   const given = {} as Inputs;
   for (const key in inputs) if (inputs[key]) given[key] = inputs[key];
-  if (isNative() && tf.getKernel(name, tf.getBackend())) return runKernel(name, given, attrs);
+  if (isNative()) return runKernel(name, given, attrs);
   const inFloat32 = (rounded: Inputs) =>
     precisionPolicy.with(null, () => runningPrecision.with(null, () => plain(rounded)));
   return tf.tidy(() => runInPrecision(name, given, (rounded) => inFloat32(rounded as Inputs))) as tf.Tensor;

@@ -2,7 +2,6 @@
 import * as tf from "@tensorflow/tfjs";
 import { differentiable, isRecordingHigherOrder, runKernel } from "../engine-hook.js";
 import { isHalf } from "../formats.js";
-import { declareTraits } from "../kernel-traits.js";
 import { isNative, storageOf } from "../storage.js";
 import { asMatrix, gradientStorage, sumRows } from "./gradients.js";
 import { product } from "./product.js";
@@ -87,17 +86,4 @@ export function fusedConv2d(
     x: () => runKernel("Conv2DBackpropInput", { dy, filter: weight }, { ...attrs, inputShape: images.shape }),
     weight: () => runKernel("Conv2DBackpropFilter", { x: images, dy }, { ...attrs, filterShape: weight.shape }),
   }));
-}
-
-declareTraits(["ProbabilityLoss"], { exempt: true });
-
-/** The float32 categorical cross-entropy of tf.layers, for each row. The targets get no gradient. Native only. */
-export function probabilityLoss(targets: tf.Tensor, probabilities: tf.Tensor): tf.Tensor {
-  return differentiable(
-    { probabilities },
-    (save) => (save([targets, probabilities]), runKernel("ProbabilityLoss", { targets, probabilities })),
-    (dy, saved) => ({
-      probabilities: () => runKernel("ProbabilityLoss", { targets: saved[0], probabilities: saved[1], dy }),
-    }),
-  );
 }

@@ -1,7 +1,9 @@
 /** The kernels behind src/backend/fused. A gradient is stored as the tensor that it belongs to is. */
-import { TYPE_CODES } from "../addon.js";
+import { SCORES, TYPE_CODES, type AttentionCall } from "../addon.js";
+import type { AttentionAttrs } from "../fused/attention.js";
 import type { AdamFactors } from "../fused/optimizer.js";
 import { gridShape, type Block, type QuantizeAttrs } from "../fused/quantize.js";
+import type { ScoreName } from "../fused/scores.js";
 import type { Storage } from "../formats.js";
 import type { KernelPrecision } from "../kernel-precision.js";
 import { binary, unary } from "./elementwise.js";
@@ -9,21 +11,50 @@ import { defineKernel, sizeOf, type Info, type Run } from "./kernel.js";
 
 const handles = (run: Run, ...tensors: Info[]) => tensors.map((tensor) => run.handle(tensor));
 
-function attentionSizes({ shape: [batch, queries, heads, width] }: Info, k: Info, length = k.shape[1]): number[] {
-  return [batch, queries, length, heads, k.shape[2], width, k.shape[1]];
+function attentionProblem(
+  run: Run,
+  { q, k, v, mask, seed }: Record<string, Info>,
+  attrs: AttentionAttrs,
+  precision: number,
+) {
+  const [[batch, queries, heads, width], [, capacity, keyHeads]] = [q.shape, k.shape];
+  const {
+    causal = false,
+    length = capacity,
+    window = 0,
+    scale = 1 / Math.sqrt(width),
+    packed = [],
+    dropout = 0,
+  } = attrs;
+  const sizes = [batch, queries, length, heads, keyHeads, width, capacity, Math.min(window, 2 ** 31)];
+  return [
+    sizes,
+    causal,
+    precision,
+    scale,
+    packed,
+    dropout,
+    ...handles(run, seed, mask, q, k, v),
+  ] satisfies AttentionCall;
 }
 
-defineKernel<{ causal: boolean; length?: number }>("Attention", (run, { q, k, v }, { causal, length }) => {
-  const y = run.allocate(q.shape);
-  run.addon.attention(attentionSizes(q, k, length), causal, run.precisionCode, ...handles(run, q, k, v, y));
+defineKernel<AttentionAttrs>("Attention", (run, inputs, attrs) => {
+  const y = run.allocate(inputs.q.shape);
+  run.addon.attention(...attentionProblem(run, inputs, attrs, run.precisionCode), run.handle(y));
   return y;
 });
 
-defineKernel<{ causal: boolean; precision: KernelPrecision }>("AttentionGrad", (run, { q, k, v, dy }, attrs) => {
-  const gradients = [q, k, v].map((x) => run.like(x));
-  const buffers = handles(run, q, k, v, dy, ...gradients);
-  run.addon.attentionGradient(attentionSizes(q, k), attrs.causal, TYPE_CODES[attrs.precision], ...buffers);
+defineKernel<AttentionAttrs & { precision: KernelPrecision }>("AttentionGrad", (run, inputs, attrs) => {
+  const gradients = [inputs.q, inputs.k, inputs.v].map((x) => run.like(x));
+  const problem = attentionProblem(run, inputs, attrs, TYPE_CODES[attrs.precision]);
+  run.addon.attentionGradient(...problem, ...handles(run, inputs.dy, ...gradients));
   return gradients;
+});
+
+defineKernel<{ p: number }>("Dropout", (run, { x, seed }, { p }) => {
+  const y = run.allocate(x.shape);
+  run.addon.dropout(p, ...handles(run, seed, x, y));
+  return y;
 });
 
 for (const name of ["RmsNorm", "LayerNorm"]) {
@@ -114,11 +145,10 @@ defineKernel<{ block: Block }>("BlockAmax", (run, { x }, { block }) => {
   return amax;
 });
 
-defineKernel("ProbabilityLoss", (run, { targets, probabilities, dy }) => {
-  const rows = probabilities.shape.slice(0, -1);
-  const result = dy ? run.like(probabilities) : run.allocate(rows, "float32");
-  const epsilon = run.backend.epsilon();
-  const buffers = handles(run, targets, probabilities, dy, result);
-  run.addon.probabilityLoss(...buffers, sizeOf(rows), classesOf(probabilities), epsilon, 1 - epsilon);
+defineKernel<{ name: ScoreName }>("Score", (run, { targets, predictions, dy }, { name }) => {
+  const rows = predictions.shape.slice(0, -1);
+  const result = dy ? run.like(predictions) : run.allocate(rows, "float32");
+  const buffers = handles(run, targets, predictions, dy, result);
+  run.addon.score(SCORES.indexOf(name), ...buffers, sizeOf(rows), classesOf(predictions), run.backend.epsilon());
   return result;
 });

@@ -1,6 +1,8 @@
 import * as tf from "@tensorflow/tfjs";
 import type { Addon } from "../addon.js";
 import { NATIVE_BACKEND } from "../storage.js";
+import "./batch-norm.js";
+import "./convolution.js";
 import "./elementwise.js";
 import { fallBack } from "./fallback.js";
 import "./fused.js";
@@ -9,6 +11,7 @@ import "./int8.js";
 import { learnOperationCodes, nativeKernels } from "./kernel.js";
 import "./layout.js";
 import "./matmul.js";
+import "./recurrent.js";
 import "./reduce.js";
 import "./windows.js";
 

@@ -17,7 +17,7 @@ function regionOf(tensor: Info, corner: number[] = []): Region {
 }
 
 /** False if the copy has more axes than the addon takes. */
-function copy(run: Run, extent: number[], from: Region, to: Region): boolean {
+export function copy(run: Run, extent: number[], from: Region, to: Region): boolean {
   const { shape, strides } = simplify(extent, [from.strides, to.strides]);
   if (shape.length > MAX_RANK) return false;
   if (sizeOf(shape) === 0) return true;

@@ -1,13 +1,13 @@
-/** Convolution and pooling on NHWC images. Other layouts go to the stock kernels. */
+/** The geometry of windows over NHWC images, with depthwise convolution and pooling. Other layouts go to the stock kernels. */
 import * as tf from "@tensorflow/tfjs";
 import type { Window } from "../addon.js";
-import { finish, withEpilogue, type Fused } from "./activation.js";
+import { finish, type Fused } from "./activation.js";
 import { defineKernel, sizeOf, type Info, type Run } from "./kernel.js";
 import { extract } from "./layout.js";
 import { reduce } from "./reduce.js";
 
 type Shape4 = [number, number, number, number];
-type Geometry = tf.backend_util.Conv2DInfo;
+export type Geometry = tf.backend_util.Conv2DInfo;
 
 interface Attrs extends Omit<Fused, "bias"> {
   strides: number | [number, number];
@@ -20,7 +20,7 @@ interface Attrs extends Omit<Fused, "bias"> {
   filterSize: number | [number, number];
 }
 
-function windowOf(g: Geometry, inChannels = g.inChannels): Window {
+export function windowOf(g: Geometry, inChannels = g.inChannels): Window {
   const images = [g.batchSize, g.inHeight, g.inWidth, inChannels, g.outHeight, g.outWidth, g.outChannels];
   const taps = [g.filterHeight, g.filterWidth, g.strideHeight, g.strideWidth, g.dilationHeight, g.dilationWidth];
   return [...images, ...taps, g.padInfo.top, g.padInfo.left];
@@ -31,7 +31,7 @@ const isUsable = (g: Geometry, attrs: Attrs) =>
 
 type WindowKernel = (run: Run, inputs: Record<string, Info>, g: Geometry, attrs: Attrs) => Info;
 
-function defineConvolution(name: string, isDepthwise: boolean, kernel: WindowKernel): void {
+export function defineConvolution(name: string, isDepthwise: boolean, kernel: WindowKernel): void {
   defineKernel<Attrs>(name, (run, inputs, attrs) => {
     const input = (inputs.x?.shape ?? attrs.inputShape) as Shape4;
     const filter = (inputs.filter?.shape ?? attrs.filterShape) as Shape4;
@@ -50,32 +50,6 @@ function defineConvolution(name: string, isDepthwise: boolean, kernel: WindowKer
     return fits && isUsable(g, attrs) ? kernel(run, inputs, g, attrs) : undefined;
   });
 }
-
-for (const name of ["Conv2D", "FusedConv2D"]) {
-  defineConvolution(name, false, (run, { x, filter, ...inputs }, g, attrs) =>
-    withEpilogue(run, g.outChannels, { ...inputs, ...attrs }, (activation, bias) => {
-      const y = run.allocate(g.outShape);
-      const handles = [run.handle(x), run.handle(filter), run.handle(y)] as const;
-      run.addon.convolve(windowOf(g), ...handles, run.precisionCode, activation, run.handle(bias));
-      return y;
-    }),
-  );
-}
-
-defineConvolution("Conv2DBackpropInput", false, (run, { dy, filter }, g) => {
-  const [taps, pair] = [g.filterHeight * g.filterWidth, g.inChannels * g.outChannels];
-  const reversed = { tensor: filter, start: (taps - 1) * pair, strides: [-pair, 1, g.outChannels] };
-  const flipped = extract(run, reversed, [taps, g.outChannels, g.inChannels]);
-  const dx = run.allocate(g.inShape);
-  run.addon.convolveInputGradient(windowOf(g), run.handle(dx), run.handle(flipped), run.handle(dy), run.precisionCode);
-  return dx;
-});
-
-defineConvolution("Conv2DBackpropFilter", false, (run, { x, dy }, g) => {
-  const dFilter = run.allocate(g.filterShape);
-  run.addon.convolveFilterGradient(windowOf(g), run.handle(x), run.handle(dFilter), run.handle(dy), run.precisionCode);
-  return dFilter;
-});
 
 /** With a channel multiplier, each input channel is repeated so that channels match one to one. */
 function repeatChannels(run: Run, x: Info, g: Geometry): number {

@@ -1,5 +1,7 @@
 #include "core/paths.h"
 
+#include "isa/layer_table.h"
+
 #if defined(__x86_64__)
 #include <cpuid.h>
 #endif
@@ -21,6 +23,7 @@
 namespace trencadis {
 
 extern const VectorOps kPortableOps, kAvx2Ops, kAvx512Ops, kAvx512OpsModel;
+extern const LayerOps kPortableLayers, kAvx2Layers, kAvx512Layers, kAvx512LayersModel;
 extern const Multiplier kPortableFloat32, kAvx2Float32, kAvx512Float32, kAvx512Bfloat16, kAmxBfloat16;
 extern const Multiplier kAvx2Float32Model, kAvx512Float32Model, kAvx512Bfloat16Model, kAmxBfloat16Model;
 extern const Multiplier kPortableInt8, kAvx2Int8, kAvxVnniInt8, kAvx512Int8, kAvx512VnniInt8, kAmxInt8, kNeonDotInt8;
@@ -128,6 +131,19 @@ std::vector<Path> ListPaths() {
 }
 
 }  // namespace
+
+const LayerOps& Layers() {
+#ifdef HAS_kAvx512Ops
+  if (activePath->ops == &kAvx512Ops) return kAvx512Layers;
+#endif
+#ifdef HAS_kAvx2Ops
+  if (activePath->ops == &kAvx2Ops) return kAvx2Layers;
+#endif
+#ifdef HAS_kAvx512OpsModel
+  if (activePath->ops == &kAvx512OpsModel) return kAvx512LayersModel;
+#endif
+  return kPortableLayers;
+}
 
 const std::vector<Path>& Paths() {
   static const std::vector<Path>* paths = new std::vector<Path>(ListPaths());

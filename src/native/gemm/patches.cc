@@ -6,8 +6,8 @@ void Patches::Gather(const View& images, size_t line, size_t start, size_t n, ch
   const size_t size = SizeOf(images.type), imageRow = line / columns.targetSize, image = imageRow / rows.targetSize;
   const ptrdiff_t x = line - imageRow * columns.targetSize, y = imageRow - image * rows.targetSize;
   // Away from the edges, a row of the window is one run of the image.
-  const bool isRowContiguous = columns.dilation == 1 && columns.spread == 1 && columns.Source(x, 0) >= 0 &&
-                               columns.Source(x, columns.taps - 1) >= 0;
+  const bool isRowContiguous =
+      columns.dilation == 1 && columns.Source(x, 0) >= 0 && columns.Source(x, columns.taps - 1) >= 0;
   const size_t runsPerRow = isRowContiguous ? 1 : columns.taps,
                run = isRowContiguous ? columns.taps * channels : channels;
   size_t skipped = 0, tapRow = 0, tapColumn = 0;

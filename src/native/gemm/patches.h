@@ -7,19 +7,11 @@ namespace trencadis {
 // Where a window's taps fall along one spatial axis.
 struct WindowAxis {
   ptrdiff_t sourceSize, targetSize, taps, stride, dilation, pad;
-  // The source counts as spread out by this factor, with zeros between its pixels.
-  ptrdiff_t spread = 1;
 
   // The source position under a tap, or -1 over padding.
   ptrdiff_t Source(ptrdiff_t target, ptrdiff_t tap) const {
-    ptrdiff_t position = target * stride - pad + tap * dilation;
-    if (spread > 1) position = position % spread == 0 ? position / spread : -1;
+    const ptrdiff_t position = target * stride - pad + tap * dilation;
     return position >= 0 && position < sourceSize ? position : -1;
-  }
-
-  // The axis along which a convolution with the flipped filter gives the gradient of this one's source.
-  WindowAxis Reversed() const {
-    return {targetSize, sourceSize, taps, 1, dilation, (taps - 1) * dilation - pad, stride};
   }
 };
 

@@ -54,7 +54,7 @@ class Images {
     const auto within = [&](ptrdiff_t row) { return std::clamp<ptrdiff_t>(row, 0, rows.sourceSize); };
     const ptrdiff_t top = static_cast<ptrdiff_t>(start) * rows.stride - rows.pad;
     const ptrdiff_t bottom = top + static_cast<ptrdiff_t>(height - 1) * rows.stride + (rows.taps - 1) * rows.dilation;
-    const size_t first = within(top / rows.spread), end = within(bottom / rows.spread + 1);
+    const size_t first = within(top), end = within(bottom + 1);
     return {{start, height}, {first, end - first}};
   }
 

@@ -1,4 +1,5 @@
-// Convolution and its gradients as products with a matrix of patches.
+// Convolution and its filter's gradient as products with a matrix of patches. The input's gradient is a convolution
+// too.
 #include "gemm/sliding.h"
 #include "ops/products.h"
 #include "ops/window.h"
@@ -36,20 +37,6 @@ void Convolve(Call& call) {
                    {1, nullptr, nullptr, bias, activation}});
 }
 
-// The filter comes with its taps reversed and its channel axes exchanged.
-void InputGradient(Call& call) {
-  const Convolution c(call);
-  const Window& w = c.window;
-  const Patches patches = {w.rows.Reversed(), w.columns.Reversed(), w.outChannels};
-  const size_t depth = w.Taps() * w.outChannels;
-  MultiplyPatches({w.batch * w.InPixels(),
-                   w.inChannels,
-                   depth,
-                   {c.y, 0, depth, Along::kSum, c.precision, &patches},
-                   {c.filter, 0, w.inChannels, Along::kResult, c.precision},
-                   c.x});
-}
-
 void FilterGradient(Call& call) {
   const Convolution c(call);
   const Window& w = c.window;
@@ -63,8 +50,7 @@ void FilterGradient(Call& call) {
                    c.filter});
 }
 
-const Exports exports = {
-    {"convolve", Convolve}, {"convolveInputGradient", InputGradient}, {"convolveFilterGradient", FilterGradient}};
+const Exports exports = {{"convolve", Convolve}, {"convolveFilterGradient", FilterGradient}};
 
 }  // namespace
 }  // namespace trencadis

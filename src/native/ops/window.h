@@ -25,19 +25,6 @@ struct Window {
   size_t OutPixels() const { return rows.targetSize * columns.targetSize; }
   View ReadInput(Call& call) const { return call.Buffer().Sized({batch, InPixels(), inChannels}); }
   View ReadOutput(Call& call) const { return call.Buffer().Sized({batch, OutPixels(), outChannels}); }
-
-  // Runs body(input pixel, tap) for the taps of an output pixel that are not over padding.
-  template <class Body>
-  void ForEachTap(size_t outPixel, const Body& body) const {
-    const ptrdiff_t y = outPixel / columns.targetSize, x = outPixel % columns.targetSize;
-    for (ptrdiff_t tapRow = 0; tapRow < rows.taps; tapRow++) {
-      const ptrdiff_t sourceY = rows.Source(y, tapRow);
-      for (ptrdiff_t tapColumn = 0; sourceY >= 0 && tapColumn < columns.taps; tapColumn++) {
-        const ptrdiff_t sourceX = columns.Source(x, tapColumn);
-        if (sourceX >= 0) body(sourceY * columns.sourceSize + sourceX, tapRow * columns.taps + tapColumn);
-      }
-    }
-  }
 };
 
 }  // namespace trencadis
