@@ -37,7 +37,7 @@ function combine(reports: Fp8Statistics[]): Record<string, number> {
   return figures;
 }
 
-/** Logs what FP8 does to each layer in a sample of the training steps. The run's own numbers stay as they are. */
+/** Logs what FP8 or int8 does to each layer in a sample of the training steps. The run's own numbers stay as they are. */
 export class PrecisionMonitor extends Callback {
   static readonly options = z.strictObject({
     everyNSteps: z
@@ -78,15 +78,20 @@ export class PrecisionMonitor extends Callback {
   override onBeforeOptimizerStep({ trainer }: TrainerEvent<"beforeOptimizerStep">): void {
     if (!this.open) return;
     const { step, reports } = this.open;
+    const { precision } = trainer.precisionPlugin;
+    const format = precision === "int8-mixed" ? "int8" : "FP8";
     if (reports.size > 0) {
       this.latest = { step, layers: new Map([...reports].map(([layer, own]) => [layer, combine(own)])) };
       for (const [layer, figures] of this.latest.layers) {
-        for (const [name, value] of Object.entries(figures)) trainer.logMetrics({ [`fp8/${layer}/${name}`]: value });
+        for (const [name, value] of Object.entries(figures))
+          trainer.logMetrics({ [`${format.toLowerCase()}/${layer}/${name}`]: value });
       }
     } else if (!this.hasSampled) {
-      const { precision } = trainer.precisionPlugin;
-      const cause = precision === "fp8" ? "Every layer is left in bf16" : `The precision is "${precision}", not "fp8"`;
-      notify(trainer, `no layer ran in FP8, so there is nothing to log. ${cause}.`);
+      const cause =
+        precision === "fp8" || precision === "int8-mixed"
+          ? "Every layer is left in bf16"
+          : `The precision is "${precision}", not "fp8"`;
+      notify(trainer, `no layer ran in ${format}, so there is nothing to log. ${cause}.`);
     }
     this.hasSampled = true;
   }

@@ -31,6 +31,7 @@ export {
   DelayedScaling,
   fp8Autocast,
   fp8Max,
+  Int8MixedPrecision,
   isAutocastEnabled,
   MXFP8BlockScaling,
   watchFp8,

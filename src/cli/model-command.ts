@@ -3,6 +3,7 @@ import { Option, type Command } from "commander";
 import { CausalLM, type LoadOptions } from "../models/index.js";
 import { DeferredWeights } from "../models/pretrained/deferred-weights.js";
 import { Linear } from "../nn/index.js";
+import { PrecisionPlugin } from "../plugins/index.js";
 import { autocast, gaudiProfile, PRECISIONS, precisionSchema, type Precision } from "../precision/index.js";
 import { requireSomeMeasurements } from "../quantization/inc/scale-plan.js";
 import { convert, Float8WeightOnlyConfig, FP8Config, quantize } from "../quantization/index.js";
@@ -26,7 +27,13 @@ export interface LoadedModel {
   run<Result>(action: () => Result): Result;
 }
 
-const STORAGES = { "32-true": "float32", "bf16-mixed": "bfloat16", "16-mixed": "float16", fp8: "bfloat16" } as const;
+const STORAGES = {
+  "32-true": "float32",
+  "bf16-mixed": "bfloat16",
+  "16-mixed": "float16",
+  fp8: "bfloat16",
+  "int8-mixed": "bfloat16",
+} as const;
 const DTYPE_NAMES = new Map(Object.entries({ fp32: "32", float32: "32", bfloat16: "bf16", fp16: "16", float16: "16" }));
 
 function parsePrecision(word: string): Precision {
@@ -51,7 +58,7 @@ export function addModelCommand<Flags extends ModelFlags>(
     .addOption(revisionOption())
     .option(
       "--precision <name>",
-      "32, bf16, 16, or fp8 for per-row FP8 weights and a bf16 head (default: float32 arithmetic on the weights as saved)",
+      "32, bf16, 16, int8, or fp8 for per-row FP8 weights and a bf16 head (default: float32 arithmetic on the weights as saved)",
       parsePrecision,
     )
     .option("--quant <config.json>", "An Intel Neural Compressor config")
@@ -119,6 +126,10 @@ async function loadIn(folder: string, flags: ModelFlags, convert: LoadOptions["c
   const { precision, device } = flags;
   const dtype = precision ? STORAGES[precision] : "auto";
   const model = await CausalLM.fromPretrained(folder, { dtype, tensorParallel: splitFor(flags), convert });
+  if (precision === "int8-mixed") {
+    const plugin = new PrecisionPlugin({ precision, device });
+    return { model: plugin.convertModules(model), run: (action) => plugin.forward(action) };
+  }
   const isLowered = dtype === "bfloat16" || dtype === "float16";
   return { model, run: (action) => (isLowered ? autocast({ dtype, device }, action) : action()) };
 }

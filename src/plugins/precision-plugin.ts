@@ -14,24 +14,29 @@ import { Conversion, conversionOptions, describeConversion } from "../precision/
 import type { ConversionOptions, ConversionReport, Decisions } from "../precision/fp8/conversion.js";
 import { fp8StateOf } from "../precision/fp8/layer-state.js";
 import { namedFp8Layers } from "../precision/fp8/layers.js";
-import { FP8_ROLES, recipeSchema, type Fp8Recipe, type Fp8Role } from "../precision/fp8/recipe.js";
+import { FP8_ROLES, recipeSchema, type Fp8Recipe, type Fp8Role, type LinearRecipe } from "../precision/fp8/recipe.js";
 import { DEFAULT_RECIPE, enterRegion, PendingUpdates } from "../precision/fp8/region.js";
+import { Int8MixedPrecision } from "../precision/int8/recipe.js";
 import { lossScaleOptions, LossScaler } from "../precision/loss-scaler.js";
 import { chooseOpLists, opListOptions, targetsOf } from "../precision/op-lists.js";
-import { precisionSchema, type Precision } from "../precision/precisions.js";
+import { EIGHT_BIT_FORMATS, precisionSchema, type Precision } from "../precision/precisions.js";
 import { convertForInference, inferenceOptions, type Inference } from "../quantization/inc/trainer-flow.js";
 import { UsageError, warnOnce } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import type { State, Stateful } from "../support/state.js";
 
 const fp8Options = {
-  recipe: recipeSchema.optional().describe("How FP8 scales are chosen. The default is DelayedScaling."),
+  recipe: recipeSchema
+    .optional()
+    .describe("How FP8 scales are chosen (DelayedScaling by default), or an Int8MixedPrecision."),
   ...conversionOptions,
 };
 const convertModulesOptions = z.strictObject({ inference: z.literal(false).optional(), ...fp8Options });
 type ConvertModulesOptions = z.input<typeof convertModulesOptions> | z.input<typeof inferenceOptions>;
 
 const STATE_VERSION = 1;
+const NO_GAUDI_FORMAT =
+  "int8-mixed is not a Gaudi format. It speeds up this CPU, and says nothing about FP8 on a card.";
 
 /** Runs each step of a Trainer in one precision, and keeps the state that this needs. */
 export class PrecisionPlugin implements Stateful {
@@ -46,7 +51,7 @@ export class PrecisionPlugin implements Stateful {
   protected static defaultDevice: DeviceProfile = CPU_PROFILE;
 
   readonly precision: Precision;
-  /** Which layers run in FP8, and why the others do not. */
+  /** Which layers run in FP8 or int8, and why the others do not. */
   conversion?: ConversionReport;
   /** @internal Set on several ranks, which must agree on FP8 scales and on the loss scale. */
   gatherFromRanks?: GatherFromRanks;
@@ -54,7 +59,7 @@ export class PrecisionPlugin implements Stateful {
   private readonly options: z.output<typeof PrecisionPlugin.options>;
   private readonly lossScaler?: LossScaler;
   private readonly pending = new PendingUpdates();
-  private recipe?: Fp8Recipe;
+  private recipe?: LinearRecipe;
   private model?: Model;
   private inference?: Inference;
   private runDevice?: string;
@@ -68,10 +73,10 @@ export class PrecisionPlugin implements Stateful {
     this.device = device ? deviceSchema.parse(device) : new.target.defaultDevice;
     this.runDevice = device && this.device.name;
     this.precision = precision;
-    this.recipe = recipe;
     for (const [name, value] of Object.entries(this.options)) {
-      if (value !== undefined && name in fp8Options) this.require("fp8", name);
+      if (value !== undefined && name in fp8Options) this.requireEightBits(name);
     }
+    this.useRecipe(recipe ?? (precision === "int8-mixed" ? new Int8MixedPrecision() : undefined));
     if (lossScale) this.require("16-mixed", "lossScale");
     if (precision === "16-mixed") this.lossScaler = new LossScaler(lossScale ?? lossScaleOptions.parse({}));
   }
@@ -81,6 +86,21 @@ export class PrecisionPlugin implements Stateful {
     throw new UsageError(
       `${this.constructor.name}: ${feature} needs the precision "${precision}", but it is "${this.precision}".`,
     );
+  }
+
+  private requireEightBits(feature: string): void {
+    if (!EIGHT_BIT_FORMATS[this.precision]) this.require("fp8", feature);
+  }
+
+  private useRecipe(recipe: LinearRecipe | undefined): void {
+    if (!recipe) return;
+    this.require(recipe instanceof Int8MixedPrecision ? "int8-mixed" : "fp8", `the recipe ${recipe.constructor.name}`);
+    this.recipe = recipe;
+  }
+
+  /** Int8 keeps no scales between steps, so it has none to share or save. */
+  private get fp8Recipe(): Fp8Recipe | undefined {
+    return this.recipe instanceof Int8MixedPrecision ? undefined : (this.recipe ?? DEFAULT_RECIPE);
   }
 
   get scalesLoss(): boolean {
@@ -98,12 +118,13 @@ export class PrecisionPlugin implements Stateful {
   }
 
   /**
-   * Makes the model's linear and dense layers run in FP8, in place, and returns it. See `conversion` for a report.
+   * Makes the model's linear and dense layers run in FP8 or int8, in place, and returns it. See `conversion` for a report.
    * With `inference`, it measures or quantizes the model instead, as `quant` says.
    */
   convertModules<M extends Model>(model: M, options?: ConvertModulesOptions): M {
-    this.require("fp8", "convertModules");
+    this.requireEightBits("convertModules");
     if (options?.inference) {
+      this.require("fp8", "convertModules with inference");
       const given = parseOptions("convertModules", inferenceOptions, options);
       const idle = Object.keys(fp8Options).filter((name) => Reflect.get(this.options, name) !== undefined);
       if (idle.length > 0) warnOnce(`convertModules: FP8 inference follows its config, and not the plugin's ${idle}.`);
@@ -113,7 +134,7 @@ export class PrecisionPlugin implements Stateful {
     }
     if (options && "quant" in options) throw new UsageError("convertModules: quant needs inference: true.");
     const { recipe, ...choices } = parseOptions("convertModules", convertModulesOptions, options);
-    this.recipe = recipe ?? this.recipe;
+    this.useRecipe(recipe);
     this.restoreModules();
     this.inference = undefined;
     this.convert(model, choices);
@@ -124,7 +145,13 @@ export class PrecisionPlugin implements Stateful {
   private convert(model: Model, choices?: ConversionOptions): ConversionReport {
     const conversion =
       this.conversions.find((earlier) => earlier.model === model) ??
-      new Conversion(model, { ...this.options, ...choices }, this.decisions, !choices);
+      new Conversion(
+        model,
+        { ...this.options, ...choices },
+        this.decisions,
+        !choices,
+        EIGHT_BIT_FORMATS[this.precision] as string,
+      );
     this.conversion = conversion.apply();
     this.conversions = [...this.conversions.filter((other) => other !== conversion), conversion];
     this.model = model;
@@ -176,7 +203,10 @@ export class PrecisionPlugin implements Stateful {
     // A bad list is reported now rather than in the first step.
     Object.values(chooseOpLists(device, this.options)).forEach(targetsOf);
     if (this.inference) return [this.inference.setup(device)];
-    return this.precision === "fp8" ? [describeConversion(this.convert(model))] : [];
+    const format = EIGHT_BIT_FORMATS[this.precision];
+    if (!format) return [];
+    const notice = describeConversion(this.convert(model), format);
+    return this.precision === "int8-mixed" && device !== CPU_PROFILE ? [notice, NO_GAUDI_FORMAT] : [notice];
   }
 
   /** Called after each run that did not fail. This is when measurements are saved. */
@@ -190,7 +220,8 @@ export class PrecisionPlugin implements Stateful {
     const dtype = precision === "16-mixed" ? "float16" : "bfloat16";
     this.settleHeads();
     const watched = this.conversions.reduce((inner, conversion) => () => conversion.watching(inner), step);
-    const inRegion = () => enterRegion({ enabled: precision === "fp8", recipe, device }, watched, this.pending);
+    const inRegion = () =>
+      enterRegion({ enabled: precision in EIGHT_BIT_FORMATS, recipe, device }, watched, this.pending);
     const result = enterAutocast({ enabled: precision !== "32-true", dtype, device, lowerList, fp32List }, inRegion);
     if (!isRecordingGradients()) this.settleHeads();
     return result;
@@ -215,8 +246,8 @@ export class PrecisionPlugin implements Stateful {
 
   /** Ends an optimizer step's micro-batches: updates the scales, and says whether the gradients are fit to apply. */
   shouldStep(grads: tf.Tensor[]): boolean {
-    const { gatherFromRanks: gather, pending, device, recipe = DEFAULT_RECIPE } = this;
-    if (gather) reduceAmaxes(this.fp8Layers(), { pending, recipe, device }, gather);
+    const { gatherFromRanks: gather, pending, device, fp8Recipe: recipe } = this;
+    if (gather && recipe) reduceAmaxes(this.fp8Layers(), { pending, recipe, device }, gather);
     pending.flush();
     if (!this.lossScaler) return true;
     const isFiniteHere = Number.isFinite(sumOfSquares(grads));
@@ -226,7 +257,7 @@ export class PrecisionPlugin implements Stateful {
   }
 
   private fp8Layers(): [string, object][] {
-    return this.model ? namedFp8Layers(this.model) : [];
+    return this.model && this.fp8Recipe ? namedFp8Layers(this.model) : [];
   }
 
   stateDict(): State {
@@ -263,7 +294,7 @@ export class PrecisionPlugin implements Stateful {
     for (const [name, layer] of this.fp8Layers()) {
       fp8StateOf(layer).loadStateDict(saved[name] ?? {});
       for (const role of awaiting[name] ?? []) {
-        this.pending.scalers.add(fp8StateOf(layer).scalersFor(this.recipe ?? DEFAULT_RECIPE, this.device)[role]);
+        this.pending.scalers.add(fp8StateOf(layer).scalersFor(this.fp8Recipe ?? DEFAULT_RECIPE, this.device)[role]);
       }
     }
   }

@@ -8,4 +8,5 @@ export { Fp8Linear, watchFp8 } from "./fp8/layers.js";
 export { fp8Max, type Fp8Cast, type Fp8Operand, type Fp8Recipe, type Fp8Role, type Fp8Scaler } from "./fp8/recipe.js";
 export { fp8Autocast, type Fp8AutocastOptions } from "./fp8/region.js";
 export type { Fp8Statistics } from "./fp8/statistics.js";
-export { PRECISIONS, precisionSchema, type Precision } from "./precisions.js";
+export { Int8MixedPrecision } from "./int8/recipe.js";
+export { EIGHT_BIT_FORMATS, PRECISIONS, precisionSchema, type Precision } from "./precisions.js";

@@ -2,7 +2,7 @@ import { acceleratorRegistry } from "../accelerators/index.js";
 import { useEngine } from "../backend/index.js";
 import { worldSizeFor } from "../distributed/index.js";
 import { PrecisionPlugin } from "../plugins/index.js";
-import { PRECISIONS } from "../precision/index.js";
+import { EIGHT_BIT_FORMATS, PRECISIONS } from "../precision/index.js";
 import { strategyRegistry } from "../strategies/index.js";
 import type { Preset } from "../strategies/strategy.js";
 import { UsageError } from "../support/errors.js";
@@ -37,8 +37,9 @@ function choosePrecision({ precision }: TrainerSettings, plugins: Plugin[], pres
     "precision",
   );
   const given = plugin?.precision ?? precision;
-  // FP8 layers run inside bf16.
-  const agrees = given === preset?.precision || (given === "fp8" && preset?.precision === "bf16-mixed");
+  // FP8 and int8 layers run inside bf16.
+  const agrees =
+    given === preset?.precision || (given && EIGHT_BIT_FORMATS[given] && preset?.precision === "bf16-mixed");
   if (given && preset?.precision && !agrees) throw presetConflict(preset, "precision", given, preset.precision);
   if (plugin && preset?.lossScale) throw presetConflict(preset, "The loss scale", "the plugin's", "its own");
   if (!plugin) return new PrecisionPlugin({ precision: given ?? preset?.precision, lossScale: preset?.lossScale });

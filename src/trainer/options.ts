@@ -49,7 +49,9 @@ export const trainerOptions = z.strictObject({
     .boolean()
     .default(true)
     .describe("Deal the batches out to the data-parallel ranks; false if each rank's data is already its own"),
-  precision: precisionSchema.optional().describe("32-true (unless a plugin sets it), bf16-mixed, 16-mixed or fp8"),
+  precision: precisionSchema
+    .optional()
+    .describe("32-true (unless a plugin sets it), bf16-mixed, 16-mixed, fp8 or int8-mixed"),
   engine: z
     .enum(["auto", "native", "tfjs-node", "tfjs"])
     .optional()

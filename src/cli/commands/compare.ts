@@ -53,12 +53,12 @@ function describe(comparison: Comparison, page: string): string {
 }
 
 function fieldsOf(comparison: Comparison, page: string): object {
-  const { seed, baseline, fp8, suspects, snippet } = comparison;
+  const { seed, baseline, eightBit, suspects, snippet } = comparison;
   return {
     seed,
     baseline: baseline?.precision ?? null,
     runs: resultsOf(comparison),
-    layers: fp8?.layers.map(({ name, figures, problems }) => ({ name, ...figures, problems })) ?? [],
+    layers: eightBit?.layers.map(({ name, figures, problems }) => ({ name, ...figures, problems })) ?? [],
     exclude: suspects.map(({ name }) => name),
     exclude_yaml: (suspects.length > 0 && snippet) || null,
     page,

@@ -1,5 +1,6 @@
 /** What the runs add up to. The terminal, `--json` and the page all show this. */
 import { formatBytes, formatMetric, formatRate } from "../../../callbacks/format.js";
+import { EIGHT_BIT_FORMATS } from "../../precision/index.js";
 import type { Recipe } from "../recipe/recipe.js";
 import { type LayerSummary, noisiestFirst } from "./layers.js";
 import type { Point } from "./measure.js";
@@ -12,7 +13,10 @@ export interface Comparison {
   runs: ComparedRun[];
   /** The first run that finished. */
   baseline?: ComparedRun;
-  fp8?: ComparedRun;
+  /** The run whose layers are shown: the one in FP8, or else the one in int8. */
+  eightBit?: ComparedRun;
+  /** "FP8" or "int8". */
+  format?: string;
   /** The layers that break a limit, noisiest first. */
   suspects: LayerSummary[];
   /** Excludes the suspects, or if there are none, the noisiest layer. */
@@ -24,13 +28,15 @@ export function compareRuns(
   recipe: Recipe & { seedEverything: number },
   runs: ComparedRun[],
 ): Comparison {
-  const fp8 = runs.find(({ precision }) => precision === "fp8");
-  const ranked = noisiestFirst(fp8?.layers ?? []);
+  const eightBit =
+    runs.find(({ precision }) => precision === "fp8") ?? runs.find(({ precision }) => precision in EIGHT_BIT_FORMATS);
+  const format = eightBit && EIGHT_BIT_FORMATS[eightBit.precision];
+  const ranked = noisiestFirst(eightBit?.layers ?? []);
   const suspects = ranked.filter(({ problems }) => problems.length > 0);
   const names = (suspects.length > 0 ? suspects : ranked.slice(0, 1)).map(({ name }) => name);
-  const snippet = names.length > 0 ? exclusionSnippet(recipe, names) : undefined;
+  const snippet = eightBit && names.length > 0 ? exclusionSnippet(recipe, eightBit.precision, names) : undefined;
   const baseline = runs.find(({ status }) => status === "finished");
-  return { title, seed: recipe.seedEverything, runs, baseline, fp8, suspects, snippet };
+  return { title, seed: recipe.seedEverything, runs, baseline, eightBit, format, suspects, snippet };
 }
 
 /** A run that diverged has no final loss: its last finite one would look like a result. */
@@ -88,18 +94,18 @@ export function tableOf(comparison: Comparison): string[][] {
 export const noticesOf = ({ runs }: Comparison): string[] =>
   runs.flatMap(({ precision, status, message }) => (message ? [`${precision} ${status}. ${message}`] : []));
 
-/** One or two sentences on the FP8 layers, or nothing if FP8 was not compared. */
-export function verdictOf({ fp8, suspects }: Comparison): string | undefined {
-  if (!fp8) return undefined;
-  const { length } = fp8.layers;
+/** One or two sentences on the 8-bit layers, or nothing if no run had any. */
+export function verdictOf({ eightBit, format, suspects }: Comparison): string | undefined {
+  if (!eightBit) return undefined;
+  const { length } = eightBit.layers;
   if (length === 0) {
-    const hasSample = fp8.status === "finished" && fp8.steps > 1 && fp8.skipped.length > 0;
-    return hasSample ? "No layer ran in FP8." : "The FP8 run has no sample of an FP8 layer.";
+    const hasSample = eightBit.status === "finished" && eightBit.steps > 1 && eightBit.skipped.length > 0;
+    return hasSample ? `No layer ran in ${format}.` : `The ${format} run has no sample of an ${format} layer.`;
   }
   if (suspects.length === 0) {
-    const count = length === 1 ? "The one FP8 layer is" : `All ${length} FP8 layers are`;
-    return `${count} within the limits. The noisiest is ${noisiestFirst(fp8.layers)[0].name}.`;
+    const count = length === 1 ? `The one ${format} layer is` : `All ${length} ${format} layers are`;
+    return `${count} within the limits. The noisiest is ${noisiestFirst(eightBit.layers)[0].name}.`;
   }
-  const advice = length > 2 && suspects.length > length / 2 ? " With so many, try another FP8 recipe first." : "";
-  return `${suspects.length} of ${length} FP8 layers ${suspects.length === 1 ? "is" : "are"} worth keeping in bf16.${advice}`;
+  const advice = length > 2 && suspects.length > length / 2 ? ` With so many, try another ${format} recipe first.` : "";
+  return `${suspects.length} of ${length} ${format} layers ${suspects.length === 1 ? "is" : "are"} worth keeping in bf16.${advice}`;
 }

@@ -64,7 +64,7 @@ function suspectList({ suspects }: Comparison): Markup | false {
   return items.length > 0 && markup`<ul>${items}</ul>`;
 }
 
-function exclusionSection({ suspects, snippet }: Comparison): Markup | false {
+function exclusionSection({ suspects, snippet, format }: Comparison): Markup | false {
   if (snippet === undefined) return false;
   const purpose =
     suspects.length > 0
@@ -72,16 +72,16 @@ function exclusionSection({ suspects, snippet }: Comparison): Markup | false {
       : "If the gap is too wide all the same, try the noisiest layer in bf16";
   const inRecipe = markup`<p>${purpose}: save this as <code>exclude.yaml</code>, and give it after your recipe to
 <code>fit</code> or <code>compare</code>.</p><pre>${snippet}</pre>`;
-  return markup`<h2>Keeping layers out of FP8</h2>${inRecipe}`;
+  return markup`<h2>Keeping layers out of ${format}</h2>${inRecipe}`;
 }
 
 function layerSection(comparison: Comparison): Markup | undefined {
-  if (!comparison.fp8) return undefined;
-  const { layers, skipped } = comparison.fp8;
+  if (!comparison.eightBit) return undefined;
+  const { layers, skipped } = comparison.eightBit;
   const leftOut = skipped.map(
     ({ name, reason }) => `${name} (${inRecipeWords(reason, Object.keys(conversionOptions))})`,
   );
-  return markup`<h2>FP8 layers</h2><p><strong>${verdictOf(comparison)}</strong></p>${suspectList(comparison)}
+  return markup`<h2>${comparison.format} layers</h2><p><strong>${verdictOf(comparison)}</strong></p>${suspectList(comparison)}
 ${layers.length > 0 && heatMap(layers)}
 ${leftOut.length > 0 && markup`<p class="note">Already in bf16: ${listNames(leftOut, 20)}.</p>`}
 ${exclusionSection(comparison)}`;

@@ -3,13 +3,15 @@ import { stringify } from "yaml";
 import { ModelCheckpoint, PrecisionMonitor } from "../../../callbacks/index.js";
 import { pluginRegistry, type Precision, PrecisionPlugin } from "../../index.js";
 import { conversionOptions } from "../../precision/fp8/conversion.js";
+import { EIGHT_BIT_FORMATS, Int8MixedPrecision } from "../../precision/index.js";
 import type { RecipeClass } from "../recipe/classes.js";
 import { asData, type Recipe } from "../recipe/recipe.js";
 import { Component, Options } from "../recipe/resolve.js";
 
-/** The plugin's options that only one precision takes. */
+/** The plugin's options that only some precisions take. */
 const OWN_OPTIONS: Partial<Record<Precision, string[]>> = {
   fp8: ["recipe", ...Object.keys(conversionOptions)],
+  "int8-mixed": ["recipe", ...Object.keys(conversionOptions)],
   "16-mixed": ["lossScale"],
 };
 
@@ -32,14 +34,18 @@ function builtIn(type: { name: string }, { setting, key }: Options, values: Reco
 }
 
 function pluginsIn(precision: Precision, trainer: Options): unknown[] {
-  const foreign = Object.entries(OWN_OPTIONS).flatMap(([owner, names]) => (owner === precision ? [] : names));
+  const foreign = Object.values(OWN_OPTIONS)
+    .flat()
+    .filter((name) => !OWN_OPTIONS[precision]?.includes(name));
   return listOf(trainer.values.plugins).flatMap((plugin): unknown[] => {
     if (typeof plugin === "string") {
       const named = pluginRegistry.create(plugin);
       return named instanceof PrecisionPlugin && named.precision !== precision ? [] : [plugin];
     }
     if (!isA(plugin, PrecisionPlugin)) return [plugin];
-    return [withArguments(plugin, { ...Object.fromEntries(foreign.map((name) => [name, undefined])), precision })];
+    const hasOthersRecipe = isA(plugin.options.values.recipe, Int8MixedPrecision) !== (precision === "int8-mixed");
+    const dropped = hasOthersRecipe ? [...foreign, "recipe"] : foreign;
+    return [withArguments(plugin, { ...Object.fromEntries(dropped.map((name) => [name, undefined])), precision })];
   });
 }
 
@@ -49,20 +55,20 @@ export function variantOf(recipe: Recipe, precision: Precision): Recipe {
   const callbacks = listOf(trainer.values.callbacks).filter(
     (callback) => !isA(callback, ModelCheckpoint) && !isA(callback, PrecisionMonitor),
   );
-  if (precision === "fp8") callbacks.push(builtIn(PrecisionMonitor, trainer));
+  if (precision in EIGHT_BIT_FORMATS) callbacks.push(builtIn(PrecisionMonitor, trainer));
   const quiet = { logger: false, enableCheckpointing: false, profiler: undefined };
   const plugins = pluginsIn(precision, trainer);
   return { ...recipe, trainer: withValues(trainer, { ...quiet, precision, plugins, callbacks }) };
 }
 
 /** YAML to merge over the recipe. A list replaces a list, so it repeats all that the recipe's plugins say. */
-export function exclusionSnippet({ trainer }: Recipe, layers: string[]): string {
-  const plugins = pluginsIn("fp8", trainer);
+export function exclusionSnippet({ trainer }: Recipe, precision: Precision, layers: string[]): string {
+  const plugins = pluginsIn(precision, trainer);
   const given = plugins.find((plugin) => isA(plugin, PrecisionPlugin));
   const others = plugins.filter((plugin) =>
     typeof plugin === "string" ? !(pluginRegistry.create(plugin) instanceof PrecisionPlugin) : plugin !== given,
   );
   const exclude = [...listOf(given?.options.values.exclude), ...layers];
-  const plugin = withArguments(given ?? builtIn(PrecisionPlugin, trainer, { precision: "fp8" }), { exclude });
-  return stringify({ trainer: { precision: "fp8", plugins: asData([plugin, ...others]) } }, { lineWidth: 0 });
+  const plugin = withArguments(given ?? builtIn(PrecisionPlugin, trainer, { precision }), { exclude });
+  return stringify({ trainer: { precision, plugins: asData([plugin, ...others]) } }, { lineWidth: 0 });
 }

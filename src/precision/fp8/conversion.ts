@@ -1,4 +1,4 @@
-/** Decides which layers of a model run in FP8. */
+/** Decides which layers of a model run in FP8 or int8. */
 import type * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { changeLayer, changeOf, hasChange, undoAll, undoChange, type Part, type Undo } from "../../nn/changes.js";
@@ -13,7 +13,7 @@ import { enableFp8, isFp8Layer } from "./layers.js";
 
 export const conversionOptions = {
   replaceLayers: z.boolean().optional().describe("Convert linear layers (the default), or use only Fp8Linear ones."),
-  exclude: patternsSchema.optional().describe('Layers to keep out of FP8, by name pattern such as "*.down_proj".'),
+  exclude: patternsSchema.optional().describe('Layers to keep in bf16, by name pattern such as "*.down_proj".'),
   includeHead: z.boolean().optional().describe("Convert the output head too."),
   filter: z
     .custom<NameFilter<Linear | tf.layers.Layer>>(
@@ -72,6 +72,8 @@ export class Conversion {
     private readonly options: ConversionOptions,
     private readonly decisions: Decisions,
     private readonly isAutomatic: boolean,
+    /** "FP8" or "int8", for messages. */
+    private readonly format: string,
   ) {}
 
   get #keepsHead(): boolean {
@@ -83,8 +85,8 @@ export class Conversion {
     const { exclude, filter, replaceLayers } = this.options;
     const layers = namedLinearLayers(this.model);
     const names = layers.map(([name]) => name);
-    const excluded = exclude === undefined ? [] : selectPaths("FP8 exclude", names, exclude);
-    const accepted = filter && new Map(filterLayers("FP8", layers, filter as NameFilter<Part>));
+    const excluded = exclude === undefined ? [] : selectPaths(`${this.format} exclude`, names, exclude);
+    const accepted = filter && new Map(filterLayers(this.format, layers, filter as NameFilter<Part>));
     const heads = this.#keepsHead ? findHeads(this.model, this.lastToRun) : [];
     return (name, layer) => {
       if (this.decisions.has(layer) && !hasChange(layer, "quantized")) return this.decisions.get(layer);
@@ -105,7 +107,8 @@ export class Conversion {
     if (this.isAutomatic) automatic.set(this.model, this);
     const report: ConversionReport = { converted: [], skipped: [] };
     for (const [name, part] of namedParts(this.model)) {
-      if (hasOtherProducts(part)) report.skipped.push({ name, reason: "only linear and dense layers train in FP8" });
+      if (hasOtherProducts(part))
+        report.skipped.push({ name, reason: `only linear and dense layers train in ${this.format}` });
       if (!isLinear(part)) continue;
       const reason = reasonToSkip(name, part);
       if (!this.decisions.has(part)) this.#undos.push(() => void this.decisions.delete(part));
@@ -143,7 +146,7 @@ export class Conversion {
     const [wrong, right] = [guessed.filter((name) => !heads.includes(name)), this.lastToRun];
     const taken = wrong.length > 0 ? `, and not "${wrong}"` : "";
     warnOnce(
-      `FP8: "${right}" runs last, so it is the head that stays in bf16${taken}. ` +
+      `${this.format}: "${right}" runs last, so it is the head that stays in bf16${taken}. ` +
         "Give the model an outputHeads() method to settle this before the first step.",
     );
     return true;
@@ -157,10 +160,10 @@ export class Conversion {
   }
 }
 
-export function describeConversion({ converted, skipped }: ConversionReport): string {
+export function describeConversion({ converted, skipped }: ConversionReport, format: string): string {
   const reasons = [...new Set(skipped.map(({ reason }) => reason))];
   const namesFor = (wanted: string) => skipped.filter(({ reason }) => reason === wanted).map(({ name }) => name);
   const leftOut = reasons.map((reason) => `${listNames(namesFor(reason))} (${reason})`).join("; ");
   const count = converted.length === 1 ? "1 layer runs" : `${converted.length || "no"} layers run`;
-  return `FP8: ${count} in FP8.${leftOut && ` Left in bf16: ${leftOut}.`}`;
+  return `${format}: ${count} in ${format}.${leftOut && ` Left in bf16: ${leftOut}.`}`;
 }

@@ -4,6 +4,8 @@ import { changeLayer, hasChange, isChangedTo, type Part, type Undo } from "../..
 import { Linear, type LinearOptions } from "../../nn/index.js";
 import { biasOf, declareLinear, plainWeightOf, runLinearAs, weightFieldOf } from "../../nn/linear-layers.js";
 import { namedParts, type Model } from "../../nn/parts.js";
+import { int8Linear } from "../int8/linear-op.js";
+import { Int8MixedPrecision } from "../int8/recipe.js";
 import { fp8StateOf, type Fp8LayerState } from "./layer-state.js";
 import { fp8Linear } from "./linear-op.js";
 import { activeRegion } from "./region.js";
@@ -11,7 +13,7 @@ import { watchers, type Fp8Statistics } from "./statistics.js";
 
 export const isFp8Layer = (layer: unknown): boolean => hasChange(layer, "fp8");
 
-/** The layer's output in FP8, or nothing outside an FP8 region. */
+/** The layer's output in 8 bits, as the region's recipe says, or nothing outside a region. */
 function runInFp8(layer: Part, args: unknown[]): tf.Tensor | undefined {
   const region = activeRegion();
   if (!region) return undefined;
@@ -19,7 +21,10 @@ function runInFp8(layer: Part, args: unknown[]): tf.Tensor | undefined {
   const inputAxis = weightFieldOf(layer) === "weight" ? 1 : 0;
   return runLinearAs(layer, args, (x) => {
     if (inputAxis === 1) checkLinear(x, weight, bias);
-    return fp8Linear({ layer, region, x, weight, bias, inputAxis });
+    const call = { layer, x, weight, bias, inputAxis } as const;
+    const { recipe } = region;
+    if (recipe instanceof Int8MixedPrecision) return int8Linear(call, recipe);
+    return fp8Linear({ ...call, region: { ...region, recipe } });
   });
 }
 

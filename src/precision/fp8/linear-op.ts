@@ -17,15 +17,16 @@ type Axis = 0 | 1;
 const across = (axis: Axis): Axis => (axis === 0 ? 1 : 0);
 const isTensorwise = (plan: Fp8Cast) => typeof plan.scale === "number";
 
-export interface Fp8LinearCall {
+export interface LinearCall {
   layer: object;
-  region: Fp8Region;
   x: tf.Tensor;
   weight: tf.Tensor;
   bias?: tf.Tensor;
   /** The weight's axis of input features. */
   inputAxis: Axis;
 }
+
+type Fp8LinearCall = LinearCall & { region: Fp8Region };
 
 /** What the tape holds for the weight's gradient, and how to make the FP8 input from it. */
 interface HeldInput {

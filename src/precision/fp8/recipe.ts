@@ -4,6 +4,7 @@ import { FP8_MAX, type Fp8Storage } from "../../backend/formats.js";
 import type { Block } from "../../backend/fused/quantize.js";
 import type { State, Stateful } from "../../support/state.js";
 import type { DeviceProfile } from "../devices.js";
+import { Int8MixedPrecision } from "../int8/recipe.js";
 
 export const FP8_ROLES = ["input", "weight", "gradOutput"] as const;
 /** The three tensors that a linear layer casts. */
@@ -43,9 +44,12 @@ export interface Fp8Recipe {
   settings?(): State;
 }
 
-export const recipeSchema = z.custom<Fp8Recipe>(
-  (value) => typeof (value as Fp8Recipe | null)?.createScaler === "function",
-  "expected an FP8 recipe: DelayedScaling, CurrentScaling, MXFP8BlockScaling, or an object with createScaler()",
+/** What a converted layer does in its region. */
+export type LinearRecipe = Fp8Recipe | Int8MixedPrecision;
+
+export const recipeSchema = z.custom<LinearRecipe>(
+  (value) => value instanceof Int8MixedPrecision || typeof (value as Fp8Recipe | null)?.createScaler === "function",
+  "expected an FP8 recipe: DelayedScaling, CurrentScaling, MXFP8BlockScaling, or an object with createScaler(); or Int8MixedPrecision",
 );
 
 export function fp8Max(storage: Fp8Storage, device: DeviceProfile): number {

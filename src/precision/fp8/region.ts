@@ -6,7 +6,7 @@ import { autocastState } from "../autocast.js";
 import { deviceSchema, type DeviceProfile } from "../devices.js";
 import { runScope, scopeDecorator, type Enter, type ScopeDecorator } from "../scopes.js";
 import { DelayedScaling } from "./delayed-scaling.js";
-import { recipeSchema, type Fp8Recipe, type Fp8Scaler } from "./recipe.js";
+import { recipeSchema, type Fp8Recipe, type Fp8Scaler, type LinearRecipe } from "./recipe.js";
 
 const regionOptions = z.strictObject({
   enabled: z.boolean().default(true),
@@ -29,30 +29,30 @@ export class PendingUpdates {
   };
 }
 
-export interface Fp8Region {
+export interface Fp8Region<Recipe = Fp8Recipe> {
   enabled: boolean;
-  recipe: Fp8Recipe;
+  recipe: Recipe;
   device: DeviceProfile;
   pending: PendingUpdates;
   /** A precision plugin flushes once an optimizer step, so that micro-batches share their scales. */
   isFlushedByOwner: boolean;
 }
 
-const region = new Scoped<Fp8Region | null>(null);
+const region = new Scoped<Fp8Region<LinearRecipe> | null>(null);
 
 export const DEFAULT_RECIPE: Fp8Recipe = new DelayedScaling();
 
 /** How often a layer has asked for the region. */
 let requests = 0;
 
-export function activeRegion(): Fp8Region | undefined {
+export function activeRegion(): Fp8Region<LinearRecipe> | undefined {
   requests++;
   return region.value?.enabled && !autocastState.value.suspendsFp8 ? region.value : undefined;
 }
 
 export function enterRegion<Result>(options: z.output<typeof regionOptions>, fn: () => Result, owned?: PendingUpdates) {
   const outer = region.value;
-  const entered: Fp8Region = {
+  const entered: Fp8Region<LinearRecipe> = {
     enabled: options.enabled,
     recipe: options.recipe ?? outer?.recipe ?? DEFAULT_RECIPE,
     device: options.device ?? outer?.device ?? autocastState.value.device,

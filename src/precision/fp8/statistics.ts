@@ -1,6 +1,7 @@
-/** What FP8 does to a layer's numbers. Nothing is computed unless someone is watching. */
+/** What FP8 or int8 does to a layer's numbers. Nothing is computed unless someone is watching. */
 import * as tf from "@tensorflow/tfjs";
 import { withoutGradients } from "../../backend/engine-hook.js";
+import { roundToInt8 } from "../../backend/fused/int8.js";
 import { dequantize } from "../../backend/fused/quantize.js";
 import { sumOfSquares } from "../../backend/fused/optimizer.js";
 import { precisionPolicy } from "../../backend/kernel-precision.js";
@@ -48,6 +49,9 @@ function report(layer: object, measure: () => Fp8Statistics): void {
 }
 
 const shareOf = (condition: tf.Tensor) => tf.sum(tf.cast(condition, "float32")).dataSync()[0] / (condition.size || 1);
+const shareFlushed = (source: tf.Tensor, cast: tf.Tensor) =>
+  shareOf(tf.logicalAnd(tf.equal(cast, 0), tf.notEqual(source, 0)));
+const median = (values: Float32Array) => values.slice().sort()[values.length >> 1];
 
 export function reportCast(
   layer: object,
@@ -60,11 +64,26 @@ export function reportCast(
     return {
       tensor,
       amax: cast.amax,
-      scale: scales.slice().sort()[scales.length >> 1],
+      scale: median(scales),
       // The margin is for a scale that was itself rounded to put amax on the maximum.
       saturated: shareOf(tf.greater(tf.abs(scaled), fp8Max(plan.storage, device) * (1 + 2 ** -20))),
-      flushed: shareOf(tf.logicalAnd(tf.equal(cast.data, 0), tf.notEqual(source, 0))),
+      flushed: shareFlushed(source, cast.data),
       snr: signalToNoise(source, restore(cast, "float32")),
+    };
+  });
+}
+
+export function reportInt8Cast(layer: object, tensor: Fp8Role, source: tf.Tensor, summedAxis: 0 | 1): void {
+  report(layer, () => {
+    const { integers, scales } = roundToInt8(source, summedAxis);
+    return {
+      tensor,
+      amax: tf.max(tf.abs(source)).dataSync()[0],
+      scale: 1 / median(scales.dataSync<"float32">()),
+      // Each slice's own amax sets its scale.
+      saturated: 0,
+      flushed: shareFlushed(source, integers),
+      snr: signalToNoise(source, tf.mul(integers, scales)),
     };
   });
 }
