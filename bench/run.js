@@ -13,6 +13,7 @@ const REPORTS = {
   accuracy: "the main job's loss in each precision",
   "vit-curves": "the vision transformer's loss and memory, with and without compile",
   fidelity: "a pretrained model against transformers",
+  families: "eight real models of the built-in families against transformers",
   "scale-methods": "perplexity under each FP8 scale method",
   "inc-files": "calibration files against Intel Neural Compressor",
   profile: "where a workload's time goes",

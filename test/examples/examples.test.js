@@ -17,8 +17,9 @@ const CHECKS = {
   "own-classes": (output) => expect(metric(output, "train_loss")).toBeLessThan(0.05),
 };
 
+// DINOv2 has its test in test/models/families.test.js.
 const examples = readdirSync(join(ROOT, "examples")).filter(
-  (name) => !/^(trencadis-example-extension|runs)$/.test(name),
+  (name) => !/^(trencadis-example-extension|dinov2|runs)$/.test(name),
 );
 
 test.each(examples)("the example %s runs and shows what it says", (name) => {

@@ -6,7 +6,15 @@ import { Backbone } from "./backbone.js";
 import { checkHeads, depth, dropoutRate, epsilon, initializerRange, labelsOf, only, size } from "./config.js";
 import { defineHead, type Family } from "./family.js";
 import { checkLength, positionIds, textInputs, type ModelInputs, type TextInputs } from "./inputs.js";
-import { ActivatedDense, activation, firstToken, linear, selfAttention, throughBlocks } from "./layers.js";
+import {
+  ActivatedDense,
+  activation,
+  firstToken,
+  linear,
+  measurePooler,
+  selfAttention,
+  throughBlocks,
+} from "./layers.js";
 
 export const bertConfig = z.strictObject({
   vocab_size: size("Number of token ids.").default(30522),
@@ -147,7 +155,7 @@ export class BertModel extends Backbone<BertConfig> {
   }
 
   forward(inputs: ModelInputs | tf.Tensor): tf.Tensor {
-    return tf.tidy(() => this.#encode(textInputs(this.constructor.name, inputs)));
+    return tf.tidy(() => measurePooler(this.pooler, this.#encode(textInputs(this.constructor.name, inputs))));
   }
 }
 

@@ -2,6 +2,7 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { fused } from "../../backend/index.js";
+import { hasChange } from "../../nn/changes.js";
 import { Linear, Module } from "../../nn/index.js";
 import { constantParameter, normalParameter } from "../../nn/variables.js";
 
@@ -75,6 +76,12 @@ export class ActivatedDense extends Module {
   forward(x: tf.Tensor): tf.Tensor {
     return ACTIVATIONS[this.activation](this.dense.forward(x));
   }
+}
+
+/** transformers always runs a pooler, so a calibration has to measure it even when its output is not used. */
+export function measurePooler(pooler: ActivatedDense | undefined, hidden: tf.Tensor): tf.Tensor {
+  if (pooler && hasChange(pooler.dense, "calibration")) tf.tidy(() => void pooler.forward(firstToken(hidden)));
+  return hidden;
 }
 
 /** Runs `x` through the blocks, and frees each input, `x` too, as soon as it has been used. */

@@ -9,7 +9,7 @@ import { SelfAttention } from "./bert.js";
 import { checkHeads, depth, dropoutRate, epsilon, initializerRange, labelsOf, recordKeys, size } from "./config.js";
 import { defineHead, type Family } from "./family.js";
 import { imageInput, type ModelInputs } from "./inputs.js";
-import { ActivatedDense, activation, firstToken, linear, throughBlocks } from "./layers.js";
+import { ActivatedDense, activation, firstToken, linear, measurePooler, throughBlocks } from "./layers.js";
 
 const sides = (meaning: string) =>
   z.union([z.int().positive(), z.tuple([z.int().positive(), z.int().positive()])]).describe(meaning);
@@ -122,7 +122,7 @@ class VitModel extends Backbone<VitConfig> {
     if (given !== wanted) throw new UsageError(`This ViT takes images of ${wanted}, but got ${given}. Resize them.`);
     return tf.tidy(() => {
       const hidden = throughBlocks(this.embeddings.forward(pixels), this.encoder.layer, (layer, x) => layer.forward(x));
-      return this.layernorm.forward(hidden);
+      return measurePooler(this.pooler, this.layernorm.forward(hidden));
     });
   }
 }
