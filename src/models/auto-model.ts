@@ -3,9 +3,9 @@ import { startInEvalMode } from "../nn/modes.js";
 import { withoutWeights } from "../nn/placeholders.js";
 import { backboneRules, origins, type Backbone } from "./families/backbone.js";
 import { parseConfig } from "./families/config.js";
+import "./families/index.js";
 import { familyOf } from "./families/registry.js";
 import { resolveModel } from "./hub/index.js";
-import { announceFresh, layersOf } from "./network.js";
 import { checkFitsInMemory, initialize } from "./pretrained/empty-model.js";
 import { readConfig } from "./pretrained/folder.js";
 import { fillFromFolder, type LoadOptions } from "./pretrained/load.js";
@@ -19,7 +19,7 @@ export const AutoModel = {
     const { architecture, build } = familyOf(config).backbone;
     const model = withoutWeights(() => build(config));
     const target = { model, config, architecture, isBare: true, shardRules: () => backboneRules(config) };
-    announceFresh(source, layersOf(fillFromFolder(folder, target, options)));
+    fillFromFolder(folder, target, options);
     origins.set(model, { folder: resolve(folder), revision });
     return startInEvalMode(model);
   },

@@ -53,6 +53,11 @@ export interface EmptyModel {
   shardRules(): ShardRule[];
 }
 
+/** For a part that a bare model does not use, such as a pooler. Every load gives the same values, as reading would. */
+function spareParameter({ shape }: tf.Variable): tf.Variable {
+  return tf.tidy(() => tf.variable(shape.length > 1 ? tf.randomNormal(shape, 0, 0.02, "float32", 1) : tf.zeros(shape)));
+}
+
 class Loader {
   /** The weights that the folder lacks and that start from their initial values, by their names in the model. */
   readonly fresh: string[] = [];
@@ -145,7 +150,7 @@ class Loader {
 
   #initialize(empty: tf.Variable): tf.Variable {
     const { dtype } = this.options;
-    const variable = initialized(empty);
+    const variable = this.target.isBare ? spareParameter(empty) : initialized(empty);
     if (dtype !== "auto" && isParameter(variable)) tf.tidy(() => variable.assign(toStorage(variable, dtype)));
     return variable;
   }
@@ -175,7 +180,7 @@ class Loader {
     if (layer instanceof Linear) Object.assign(layer, { outFeatures: rows, inFeatures: columns });
     else if (rows === layer.numEmbeddings) Object.assign(layer, { embeddingDim: columns });
     else Object.assign(layer, { numEmbeddings: rows, paddingIdx: undefined });
-    const isHead = this.#isInHead(path) || this.fresh.includes(`${path}.weight`);
+    const isHead = !this.target.isBare && (this.#isInHead(path) || this.fresh.includes(`${path}.weight`));
     const result = this.options.convert?.(path, layer, this.target.config, { isHead, folder: this.folder }) ?? layer;
     this.#made.push(result);
     return result;
