@@ -6,6 +6,7 @@ import typescript from "typescript-eslint";
 /** Imports point down this list, never up. */
 const layers = [
   ["cli"],
+  ["export"],
   ["models"],
   ["trainer"],
   ["strategies", "accelerators"],

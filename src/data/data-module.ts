@@ -16,6 +16,9 @@ export type Batches =
 
 /** The data of a job. Override `setup` to read it, and the loader methods for the splits that it has. */
 export class DataModule {
+  /** The tokens that end the texts to be learned. A language model that trains on them stops at them from then on. */
+  declare endTokens?: readonly number[];
+
   /** Runs before each stage, ahead of any loader method. */
   setup(stage: DataStage, context?: DataContext): void | Promise<void>;
   setup(): void {}

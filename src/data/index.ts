@@ -1,3 +1,4 @@
+export { ChatData } from "./chat-data.js";
 export type { Batch } from "./collate.js";
 export { CSVData } from "./csv-data.js";
 export { DataLoader } from "./data-loader.js";

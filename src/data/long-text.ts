@@ -14,7 +14,7 @@ const slice = (ids: ArrayLike<number>, start: number, end?: number): number[] =>
   Array.prototype.slice.call(ids, start, end);
 
 /** The special tokens that the tokenizer puts before and after a whole text. */
-function specialTokensAround(text: string, tokenizer: Tokenizer): [number[], number[]] {
+export function specialTokensAround(text: string, tokenizer: Tokenizer): [number[], number[]] {
   const word = /\S{1,64}/u.exec(text)?.[0] ?? "";
   const [plain, whole] = [tokenizer.encode(word), tokenizer.encode(word, { addSpecialTokens: true })];
   let start = whole.length - plain.length;

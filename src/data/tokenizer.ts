@@ -5,6 +5,13 @@ export interface ChatMessage {
   content: string;
 }
 
+export interface ChatOptions {
+  /** Whether to end with the opening of the model's answer. True by default. */
+  addGenerationPrompt?: boolean;
+  /** Further values for the template, such as `tools` or `enable_thinking`. */
+  variables?: Record<string, unknown>;
+}
+
 export interface Tokenizer {
   readonly vocabSize: number;
   /** Where there is one, it ends each document of a JSON Lines corpus. */
@@ -15,7 +22,7 @@ export interface Tokenizer {
   encode(text: string, options?: { addSpecialTokens?: boolean }): ArrayLike<number>;
   decode(ids: ArrayLike<number>, options?: { skipSpecialTokens?: boolean }): string;
   /** A conversation as one text, up to where the model's answer starts. */
-  applyChatTemplate?(messages: readonly ChatMessage[]): string;
+  applyChatTemplate?(messages: readonly ChatMessage[], options?: ChatOptions): string;
 }
 
 /** Each byte of UTF-8 is a token. */

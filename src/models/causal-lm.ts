@@ -1,29 +1,46 @@
+import { existsSync } from "node:fs";
+import { join, resolve } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { ByteTokenizer, PretrainedTokenizer, type Batch, type ChatMessage, type Tokenizer } from "../data/index.js";
 import { tokenizerIdentity } from "../data/tokenizer.js";
+import { hasVocabulary } from "../data/tokenizers/vocabulary-files.js";
 import type { ShardRule } from "../distributed/planning/rules.js";
 import { startInEvalMode } from "../nn/modes.js";
 import { AdamW } from "../optim/index.js";
-import { addLora, loraOptions } from "../quantization/lora/adapters.js";
+import { addAdapters, addLora, loraOptions, namedAdapters } from "../quantization/lora/adapters.js";
 import { configSchema } from "../quantization/tensors/configs.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import type { State } from "../support/state.js";
+import { OpenCheckpoint } from "../trainer/checkpoints/checkpoint.js";
 import type { Metrics, TrainerEvent } from "../trainer/events.js";
 import type { Trainer } from "../trainer/trainer.js";
-import { TrainingModule, type OptimizerConfig, type StepOutput } from "../trainer/training-module.js";
+import {
+  TrainingModule,
+  type OptimizerConfig,
+  type SetupContext,
+  type StepOutput,
+} from "../trainer/training-module.js";
+import { optionsOf, STATE_VERSION, stateSchema, toBlueprint, type Blueprint } from "./causal-lm-state.js";
 import { nextTokenLoss, type Decoder, type LanguageModel, type Layer } from "./decoder.js";
 import { configSchemaFor } from "./families/config.js";
 import { families, type ModelConfig, type ModelInputs } from "./families/index.js";
 import { complete, finish, isTextPrompt, withoutControlCharacters } from "./generation.js";
-import type { Completion, GenerationDefaults, Prompt } from "./generation.js";
+import type { Completion, Prompt } from "./generation.js";
 import { pretrainedSchema, resolveModel, resolveModelSync, revisionSchema } from "./hub/index.js";
 import { findOutOfRange, hasCountedLabel, IGNORED_LABEL } from "./labels.js";
 import { Network } from "./network.js";
-import { readConfig } from "./pretrained/folder.js";
+import { GENERATION_FILE, readConfig } from "./pretrained/folder.js";
 import { quantizingOnLoad } from "./pretrained/quantized-weights.js";
-import { readGenerationDefaults } from "./pretrained/generation-config.js";
+import {
+  endTokensOf,
+  generationDefaults,
+  readGenerationConfig,
+  withEndTokens,
+} from "./pretrained/generation-config.js";
+import type { GenerationConfig } from "./pretrained/generation-config.js";
+import { baseOfAdapter, isAdapterFolder, loadAdapter } from "./pretrained/peft.js";
 import type { LoadOptions } from "./pretrained/load.js";
 import { dtypeSchema } from "./pretrained/saved-weights.js";
 import type { SaveOptions } from "./pretrained/save.js";
@@ -80,6 +97,12 @@ const makeOptions = () =>
       .nullish()
       .describe("Quantizes and freezes the pretrained linear layers but the head, such as Float8WeightOnlyConfig."),
     lora: loraOptions.optional().describe("Freezes the model and trains low-rank adapters. Exporting merges them."),
+    adapter: z
+      .string()
+      .min(1)
+      .optional()
+      .meta({ path: true })
+      .describe("A folder of PEFT's LoRA adapters to put on the pretrained model, in place of fresh ones."),
     samplePrompt: z.string().min(1).optional().describe("When a fit ends, print how the model continues this text."),
     sampleTokens: samplingOptions.shape.maxNewTokens.describe("Length of that sample, in tokens."),
     sampleTemperature: z.number().nonnegative().default(0.8).describe("Temperature of that sample."),
@@ -104,7 +127,11 @@ export class CausalLM extends TrainingModule implements LanguageModel {
   declare lm_head: Layer;
   readonly #settings: z.output<OptionsSchema>;
   readonly #network: Network;
-  #generation?: GenerationDefaults;
+  /** Undefined for a model that is trained from scratch. */
+  #generation?: GenerationConfig;
+  /** The tokens that ended the texts which it was trained on. */
+  #learnedEndTokens: number[] = [];
+  #base?: Blueprint["base"];
   /** The most tokens of a training sequence. */
   #longestSeen?: number;
   #hasFinishedFit = false;
@@ -117,29 +144,68 @@ export class CausalLM extends TrainingModule implements LanguageModel {
     // The family's own check of the config has the better messages.
     const { config, ...others } = options ?? {};
     this.#settings = { ...parseOptions("CausalLM", CausalLM.options, others), config };
-    const { pretrained, lora } = this.#settings;
+    if (this.#settings.pretrained && isAdapterFolder(this.#settings.pretrained) && !this.#settings.adapter) {
+      Object.assign(this.#settings, { adapter: this.#settings.pretrained }, baseOfAdapter(this.#settings.pretrained));
+    }
+    const { pretrained, lora, adapter } = this.#settings;
+    if (lora && adapter) throw new UsageError("CausalLM has both lora and an adapter to load. Remove lora.");
     if (pretrained && config) throw new UsageError("CausalLM has both pretrained and config. Remove one of them.");
     this.#network = pretrained ? this.#load(pretrained, loadOptions) : this.#initialize();
     this.config = this.#network.config;
     if (!Object.hasOwn(this, "model")) Object.defineProperty(this, "model", { get: () => this.#network.backbone });
-    if (lora) addLora(this, lora);
+    try {
+      if (lora) addLora(this, lora);
+      if (adapter) loadAdapter(this, adapter);
+    } catch (error) {
+      this.dispose();
+      throw error;
+    }
   }
 
-  /** Loads a model with its tokenizer, from the Hugging Face hub or a folder. The model is in evaluation mode. */
+  /** Loads a model with its tokenizer, in evaluation mode: from the hub, a folder, or a folder of PEFT adapters. */
   static async fromPretrained(source: string, options?: LoadOptions): Promise<CausalLM> {
     await resolveModel(source, { revision: options?.revision });
     return startInEvalMode(new CausalLM({ pretrained: source }, options));
   }
 
+  /**
+   * Builds the model that a checkpoint describes, in evaluation mode. Adapters need their base model: `pretrained` says
+   * where it is if it has moved.
+   */
+  static async fromCheckpoint(path: string, { pretrained }: { pretrained?: string } = {}): Promise<CausalLM> {
+    const checkpoint = new OpenCheckpoint(path);
+    const { blueprint } = checkpoint.explaining(() => parseOptions("CausalLM", stateSchema, checkpoint.fitted[""]));
+    if (!blueprint) {
+      throw new UsageError(
+        `${path} does not describe a plain CausalLM. Build the model as in training, and give this as ckptPath.`,
+      );
+    }
+    const base = blueprint.base && { ...blueprint.base, ...(pretrained && { pretrained, revision: undefined }) };
+    if (base) await resolveModel(base.pretrained, { revision: base.revision });
+    const model = checkpoint.explaining(() => new CausalLM(optionsOf({ ...blueprint, base })));
+    try {
+      model.#generation = blueprint.generation;
+      if (Object.keys(blueprint.adapters).length > 0) addAdapters(model.freeze(), blueprint.adapters);
+      if (blueprint.unfrozen.length > 0) model.unfreeze(blueprint.unfrozen);
+      checkpoint.loadModel(model);
+      return startInEvalMode(model);
+    } catch (error) {
+      model.dispose();
+      throw error;
+    }
+  }
+
   /** The small files come first, so that a fault in one shows before any weight is read. */
   #load(source: string, options?: LoadOptions): Network {
-    const { dtype, quantization, tokenizer, revision = options?.revision } = this.#settings;
-    const { folder } = resolveModelSync(source, { revision });
+    const { dtype, quantization, tokenizer, adapter, revision = options?.revision } = this.#settings;
+    const { folder, name, revision: commit } = resolveModelSync(source, { revision });
     const config = readConfig(folder);
     Network.checkTask(config, "causalLM", source);
     const convert = quantization ? quantizingOnLoad(folder, quantization) : undefined;
-    this.#generation = readGenerationDefaults(folder);
-    this.tokenizer = tokenizer ?? new PretrainedTokenizer({ path: folder });
+    this.#base = { pretrained: name ?? resolve(folder), revision: commit, dtype: options?.dtype ?? dtype };
+    this.#generation = readGenerationConfig(adapter && existsSync(join(adapter, GENERATION_FILE)) ? adapter : folder);
+    this.tokenizer =
+      tokenizer ?? new PretrainedTokenizer({ path: adapter && hasVocabulary(adapter) ? adapter : folder });
     checkFits(this.tokenizer, config.vocab_size, source);
     return new Network(this, { dtype, convert, ...options, task: "causalLM", pretrained: source, revision });
   }
@@ -148,7 +214,7 @@ export class CausalLM extends TrainingModule implements LanguageModel {
     const { config, tokenizer, samplePrompt } = this.#settings;
     if (!config)
       throw new UsageError("CausalLM needs pretrained, a hub name or a folder, or config for fresh weights.");
-    for (const key of ["quantization", "dtype", "revision"] as const) {
+    for (const key of ["quantization", "dtype", "revision", "adapter"] as const) {
       if (this.#settings[key]) throw new UsageError(`CausalLM: ${key} is for pretrained weights. Remove it.`);
     }
     const vocabulary = (config.vocab_size as number | undefined) ?? (tokenizer ?? new ByteTokenizer()).vocabSize;
@@ -159,7 +225,25 @@ export class CausalLM extends TrainingModule implements LanguageModel {
 
   /** Writes a folder that transformers loads, with the tokenizer. */
   savePretrained(folder: string, options?: SaveOptions): void {
-    this.#network.save(folder, { tokenizer: this.tokenizer }, options);
+    this.#network.save(folder, { tokenizer: this.tokenizer, generation: this.generationConfig }, options);
+  }
+
+  /** The keys of its generation_config.json, with the end tokens that training has added. */
+  get generationConfig(): GenerationConfig {
+    const config = withEndTokens(this.#generation ?? {}, this.#learnedEndTokens);
+    return endTokensOf(config).length > 0 ? config : withEndTokens(config, [this.tokenizer.eosTokenId ?? []].flat());
+  }
+
+  /** The tokens at which generation stops. */
+  get endTokens(): number[] {
+    return endTokensOf(this.generationConfig);
+  }
+
+  /** From a fit on, the model stops at the tokens that its texts end with, whatever its folder said. */
+  override setup(stage: string, context?: SetupContext): void {
+    if (stage !== "fit") return;
+    const taught = [this.tokenizer.eosTokenId ?? [], context?.datamodule?.endTokens ?? []].flat();
+    this.#learnedEndTokens = [...new Set([...this.#learnedEndTokens, ...taught])];
   }
 
   tensorParallelPlan(): ShardRule[] {
@@ -174,12 +258,30 @@ export class CausalLM extends TrainingModule implements LanguageModel {
     return { tokenizer: tokenizerIdentity(this.tokenizer) };
   }
 
-  override fittedState(): State {
-    return { longestSequence: this.#longestSeen ?? null };
+  override fittedState(): object {
+    const { config, tokenizer } = this;
+    const { quantization } = this.#settings;
+    const adapters = Object.fromEntries(namedAdapters(this).map(([path, { settings }]) => [path, settings]));
+    const hasAdapters = Object.keys(adapters).length > 0;
+    const trained = this.namedParameters().filter(([name, { trainable }]) => trainable && !/\.lora_[AB]$/.test(name));
+    const [base, unfrozen] = [
+      hasAdapters || quantization ? this.#base : undefined,
+      hasAdapters ? trained.map(([name]) => name) : [],
+    ];
+    const parts = { config, tokenizer, quantization, adapters, unfrozen, base, generation: this.#generation };
+    return {
+      version: STATE_VERSION,
+      task: this.constructor.name,
+      longestSequence: this.#longestSeen,
+      endTokens: this.#learnedEndTokens,
+      blueprint: this.constructor === CausalLM ? toBlueprint(parts) : undefined,
+    };
   }
 
-  override loadFittedState({ longestSequence }: State): void {
-    this.#longestSeen = typeof longestSequence === "number" ? longestSequence : undefined;
+  override loadFittedState(state: State): void {
+    const { longestSequence, endTokens } = parseOptions("CausalLM", stateSchema, { ...state, blueprint: undefined });
+    this.#longestSeen = longestSequence ?? undefined;
+    this.#learnedEndTokens = endTokens;
   }
 
   /** Logits [batch, tokens, vocabulary] from int32 ids [batch, tokens]. */
@@ -202,7 +304,9 @@ export class CausalLM extends TrainingModule implements LanguageModel {
 
   #step(lossName: string, { xs, ys }: Batch): StepOutput {
     if (ys?.dtype !== "int32" || xs?.dtype !== "int32" || !tf.util.arraysEqual(xs.shape, ys.shape)) {
-      throw new UsageError("CausalLM needs batches { xs, ys } of int32 ids, both [batch, tokens], as TextData gives.");
+      throw new UsageError(
+        "CausalLM needs batches { xs, ys } of int32 ids, both [batch, tokens], as TextData and ChatData give.",
+      );
     }
     this.#checkIds(xs);
     this.#checkIds(ys, IGNORED_LABEL);
@@ -258,10 +362,11 @@ export class CausalLM extends TrainingModule implements LanguageModel {
   /** As `generate`, but yields the text as it is written. Leaving the loop early frees the cache. */
   stream(prompt: Prompt, options?: SamplingOptions): Generator<string, Completion> {
     // A model trained from scratch is poor at positions that it has never seen.
-    const fresh = { endTokens: [], isGreedy: false, options: { contextLength: this.#longestSeen } };
-    const defaults: GenerationDefaults = this.#generation ?? fresh;
-    const endTokens = defaults.endTokens.length > 0 ? defaults.endTokens : [this.tokenizer.eosTokenId ?? []].flat();
-    return complete(this, prompt, options, { ...defaults, endTokens });
+    const fresh = { isGreedy: false, options: { contextLength: this.#longestSeen } };
+    return complete(this, prompt, options, {
+      ...generationDefaults(this.generationConfig),
+      ...(!this.#generation && fresh),
+    });
   }
 
   #checkIds(ids: tf.Tensor, ignored?: number): void {

@@ -62,5 +62,3 @@ export function nextTokenLoss(
 ): tf.Scalar {
   return tf.tidy(() => headLoss(head, model.forward(inputs), labels));
 }
-
-export { enterEvalMode as enterEvaluation } from "../nn/modes.js";

@@ -3,10 +3,11 @@ import type { z } from "zod";
 import type { ChatMessage, Tokenizer } from "../data/index.js";
 import { TextStream } from "../data/text-stream.js";
 import { shardingOf } from "../distributed/tensor-parallel/sharding.js";
+import { enterEvalMode } from "../nn/modes.js";
 import { UsageError, warnOnce } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import { DecoderCache } from "./decoder-cache.js";
-import { contextLengthOf, enterEvaluation, type LanguageModel } from "./decoder.js";
+import { contextLengthOf, type LanguageModel } from "./decoder.js";
 import { MAX_NEW_TOKENS, sampleToken, samplingOptions, type SamplingOptions } from "./sampling.js";
 import { logitsProcessor, type TokenRules } from "./token-rules.js";
 
@@ -113,7 +114,7 @@ function* nextTokens(
     warnOnce(`The prompt is longer than the context length, so only its last ${contextLength} tokens are read.`);
   }
   const cache = new DecoderCache();
-  const leaveEvaluation = enterEvaluation(model);
+  const leaveEvaluation = enterEvalMode(model);
   try {
     let unread = prompt.slice(-contextLength);
     for (const draw of draws) {

@@ -43,7 +43,7 @@ describe.each(FAMILIES)("a %s folder", (family) => {
       expect(tokenizer.decode(ids)).toBe(decoded);
     }
     expect(tokenizer.applyChatTemplate(EXPECTED.chat)).toBe(expected.chat);
-    expect(() => tokenizer.applyChatTemplate([{ role: "tool", content: "" }])).toThrow(/chat template of .* No tools/);
+    expect(() => tokenizer.applyChatTemplate([{ role: "tool", content: "" }])).toThrow(/chat template in .* No tools/);
   });
 
   test("is saved with the tensors that transformers saved, and reloads", async () => {
@@ -114,7 +114,7 @@ describe("loading", () => {
     expect(greedy(model)).toEqual(EXPECTED.families.llama.greedy);
     expect(model.tokenizer.applyChatTemplate(EXPECTED.chat)).toBe(EXPECTED.families.llama.chat);
     model.savePretrained(join(folder, "saved"));
-    expect(readJson(folder, "saved/tokenizer.json").model).toEqual(readJson(fixture("llama"), "tokenizer.json").model);
+    expect(readJson(folder, "saved/tokenizer.json")).toEqual(readJson(fixture("llama"), "tokenizer.json"));
   });
 
   test.each([

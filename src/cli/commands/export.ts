@@ -1,76 +1,132 @@
 import { existsSync, readdirSync, statSync } from "node:fs";
-import { dirname, join, resolve } from "node:path";
-import * as tf from "@tensorflow/tfjs";
-import type { Command } from "commander";
-import { CausalLM } from "../../models/index.js";
-import { saveOptions } from "../../models/pretrained/save.js";
+import { join, resolve } from "node:path";
+import { Option, type Command } from "commander";
+import { exportGguf, exportPeft, type GgufOptions } from "../../export/index.js";
+import type { CausalLM } from "../../models/index.js";
+import { saveOptions, type SaveOptions } from "../../models/pretrained/save.js";
+import type { Module } from "../../nn/index.js";
+import { dtypeAmong } from "../../precision/dtypes.js";
 import { UsageError } from "../../support/errors.js";
-import { findLastCheckpoint, lastCheckpointIn } from "../../trainer/run-folder.js";
+import { suggest } from "../../support/options.js";
+import { revisionOption } from "../hub-flags.js";
 import { formatRows, printReport, type Report } from "../output.js";
-import { buildJob } from "../recipe/build.js";
-import { resolveRecipe } from "../recipe/recipe.js";
 import { addSchemaFlags, optionsFromFlags } from "../schema-flags.js";
+import { openTrainedModel } from "../trained-model.js";
 
 interface Flags {
   output: string;
+  format: string;
+  dtype: string;
+  max_shard_mb?: number;
   config?: string;
+  revision?: string;
   overwrite?: boolean;
   json?: boolean;
 }
 
-function findCheckpoint(run: string): string {
-  if (!existsSync(run)) throw new UsageError(`There is no ${run}. Give a run's folder, or one of its checkpoints.`);
-  if (!statSync(run).isDirectory()) {
-    if (!/\.ya?ml$/i.test(run)) return run;
-    throw new UsageError(`${run} is a recipe. Give the folder of its run, such as runs/version_0, or a checkpoint.`);
-  }
-  const last = lastCheckpointIn(run) ?? findLastCheckpoint(run);
-  if (last) return last;
-  throw new UsageError(`${run} has no checkpoints/last.safetensors, and no run that has. Name a checkpoint file.`);
+interface Format {
+  /** What `--dtype` can be, besides auto. */
+  dtypes: string[];
+  /** Returns the path to report, if that is not `--output` itself. */
+  write(model: Module, flags: Flags): Promise<string | void> | string | void;
 }
 
-function findRecipe(checkpoint: string): string {
-  const path = join(dirname(checkpoint), "..", "config.yaml");
-  if (existsSync(path)) return path;
-  throw new UsageError(
-    `There is no ${path}, which says what model ${checkpoint} is of. Give its recipe with --config.`,
-  );
-}
+const FLOATS = ["float32", "bfloat16", "float16"];
+const shardOptions = saveOptions.pick({ maxShardMb: true });
+const isGgufFile = ({ format, output }: Flags) => format === "gguf" && /\.gguf$/i.test(output);
 
-function checkOutput({ output, overwrite }: Flags): void {
-  if (!existsSync(output)) return;
-  if (!statSync(output).isDirectory()) throw new UsageError(`--output ${output} is a file. Name a folder.`);
-  if (overwrite || readdirSync(output).length === 0) return;
-  throw new UsageError(`--output ${output} is not empty. Name a new folder, or add --overwrite.`);
-}
+const FORMATS: Record<string, Format> = {
+  hf: {
+    dtypes: FLOATS,
+    write(model, flags) {
+      const { savePretrained: save } = model as Partial<Pick<CausalLM, "savePretrained">>;
+      if (!save)
+        throw new UsageError(`A ${model.constructor.name} has no savePretrained method, so it cannot be exported.`);
+      save.call(model, flags.output, { dtype: flags.dtype, ...optionsFromFlags(shardOptions, flags) } as SaveOptions);
+    },
+  },
+  gguf: {
+    dtypes: [...FLOATS, "q8_0"],
+    write(model, flags) {
+      const path = isGgufFile(flags) ? flags.output : join(flags.output, "model.gguf");
+      exportGguf(model as CausalLM, path, { dtype: flags.dtype === "auto" ? undefined : flags.dtype } as GgufOptions);
+      return path;
+    },
+  },
+  peft: { dtypes: [], write: (model, { output }) => exportPeft(model, output) },
+};
 
-async function exportRun(run: string, flags: Flags): Promise<Report> {
-  checkOutput(flags);
-  const checkpoint = resolve(findCheckpoint(run));
-  const recipePath = flags.config ?? findRecipe(checkpoint);
-  const { trainer, model } = buildJob(await resolveRecipe([{ path: recipePath }]), { wholeModel: true });
-  try {
-    if (!(model instanceof CausalLM)) {
-      throw new UsageError(`Only a CausalLM can be exported, and ${recipePath} trains a ${model.constructor.name}.`);
+/** Before the model is loaded, which may take minutes. Returns the flags in their usual spelling. */
+function checked(flags: Flags): Flags {
+  const { output, overwrite, format } = flags;
+  const dtypes = ["auto", ...FORMATS[format].dtypes] as const;
+  // llama.cpp writes f16 and f32.
+  const dtype = dtypeAmong(dtypes).safeParse(flags.dtype.replace(/^f(16|32)$/i, "fp$1")).data;
+  if (!dtype)
+    throw new UsageError(
+      `--dtype is "${flags.dtype}", which --format ${format} does not have. Choose from: ${dtypes.join(", ")}.`,
+    );
+  if (flags.max_shard_mb !== undefined && format !== "hf")
+    throw new UsageError("--max_shard_mb is for --format hf. Remove it.");
+  if (existsSync(output)) {
+    const isFolder = statSync(output).isDirectory();
+    if (isFolder === isGgufFile(flags)) {
+      throw new UsageError(`--output ${output} is a ${isFolder ? "folder. Name a file" : "file. Name a folder"}.`);
     }
-    tf.tidy(() => void model.loadStateDict(trainer.checkpointIO.loadCheckpoint(checkpoint).weights));
-    model.savePretrained(flags.output, optionsFromFlags(saveOptions, flags));
+    if (!overwrite && (!isFolder || readdirSync(output).length > 0)) {
+      const state = isFolder ? "is not empty. Name a new folder" : "exists. Name a new file";
+      throw new UsageError(`--output ${output} ${state}, or add --overwrite.`);
+    }
+    if (format === "peft" && existsSync(join(output, "config.json"))) {
+      throw new UsageError(
+        `--output ${output} holds a whole model, which would hide the adapters. Name another folder.`,
+      );
+    }
+  }
+  return { ...flags, dtype };
+}
+
+async function exportModel(source: string, given: Flags): Promise<Report> {
+  const flags = checked(given);
+  const { model, checkpoint } = await openTrainedModel(source, flags);
+  try {
+    const path = (await FORMATS[flags.format].write(model, flags)) ?? flags.output;
+    const fields = {
+      ...(checkpoint ? { checkpoint } : { model: source }),
+      format: flags.format,
+      output: resolve(path),
+    };
+    return { fields, text: formatRows(fields) };
   } finally {
     model.dispose();
   }
-  const fields = { checkpoint, output: resolve(flags.output) };
-  return { fields, text: formatRows(fields) };
+}
+
+function parseFormat(word: string): string {
+  if (Object.hasOwn(FORMATS, word.toLowerCase())) return word.toLowerCase();
+  throw new UsageError(`--format is "${word}". ${suggest(word, Object.keys(FORMATS))}`);
 }
 
 export function addExport(program: Command): void {
+  const format = new Option(
+    `--format <${Object.keys(FORMATS).join("|")}>`,
+    "hf for transformers, gguf for llama.cpp, or peft for the LoRA adapters alone",
+  );
   const command = program
     .command("export")
-    .description("Save a trained language model as a Hugging Face folder")
-    .argument("<run>", "A checkpoint, a run's folder for its last one, or a folder of runs for the newest")
-    .requiredOption("--output <folder>", "Where to save it")
-    .option("-c, --config <file>", "The recipe (default: the run's config.yaml)")
+    .description("Save a trained model for use in other programs")
+    .argument("<run>", "A checkpoint, a run's folder for its last one, a folder of runs for the newest, or a model")
+    .requiredOption("--output <folder>", "Where to save it. For gguf, this can also be a .gguf file")
+    .addOption(format.argParser(parseFormat).default("hf"))
+    .option(
+      "--dtype <name>",
+      "How weights are saved: float32, bfloat16, float16, or for gguf q8_0. auto keeps each as it is, and is float16 for gguf",
+      "auto",
+    )
+    .option("-c, --config <file>", "The recipe to build the model from, in place of the checkpoint's own description")
+    .addOption(revisionOption())
     .option("--overwrite", "Replace the model in a folder that is not empty");
-  addSchemaFlags(command, saveOptions)
+  addSchemaFlags(command, shardOptions)
     .option("--json", "Print one JSON object")
-    .action((run: string, flags: Flags) => printReport(flags.json, () => exportRun(run, flags)));
+    .action((run: string, flags: Flags) => printReport(flags.json, () => exportModel(run, flags)));
 }

@@ -1,14 +1,7 @@
 import { Template } from "@huggingface/jinja";
 import { z } from "zod";
 import { messageOf, UsageError } from "../../support/errors.js";
-import type { ChatMessage } from "../tokenizer.js";
-
-export interface ChatOptions {
-  /** Whether to end with the opening of the model's answer. True by default. */
-  addGenerationPrompt?: boolean;
-  /** Further values for the template, such as `tools` or `enable_thinking`. */
-  variables?: Record<string, unknown>;
-}
+import type { ChatMessage, ChatOptions } from "../tokenizer.js";
 
 const message = z
   .looseObject({ role: z.string() })
@@ -62,7 +55,7 @@ export class ChatTemplate {
       const given = { tools: null, documents: null, ...this.specialTokens, ...variables };
       return this.#compiled.render({ ...given, messages, add_generation_prompt: addGenerationPrompt });
     } catch (error) {
-      throw new UsageError(`The chat template of ${this.owner} failed: ${messageOf(error)}`, { cause: error });
+      throw new UsageError(`The chat template in ${this.owner} failed: ${messageOf(error)}`, { cause: error });
     }
   }
 }

@@ -65,7 +65,7 @@ function specialTokensOf(settings: Settings): { named: Record<string, string>; o
   };
 }
 
-/** For a tokenizer without a post-processor: add_bos_token and add_eos_token say what goes around a text. */
+/** Only where there is no tokenizer.json, add_bos_token and add_eos_token say what goes around a text. */
 function plainFrame(settings: Settings, named: Record<string, string>, idOf: (token: string) => number) {
   const [first, last] = ["bos", "eos"].map((end) => (settings[`add_${end}_token`] && named[`${end}_token`]) || []);
   const around = (text: string) => [first, text, last].flat() as string[];
@@ -115,7 +115,7 @@ export function readTokenizerFolder(folder: string): TokenizerSource {
     post_processor:
       builder?.postProcessor?.(named, idOf, settings) ??
       saved.post_processor ??
-      plainFrame(isBare ? settings : {}, named, idOf),
+      (isBare ? plainFrame(settings, named, idOf) : null),
     decoder: steps.decoder,
     model: steps.model,
   };

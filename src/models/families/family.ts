@@ -28,6 +28,20 @@ export interface Head<Config = ModelConfig, Layers extends object = object> {
   shardRules?: ShardRule[];
 }
 
+/** How llama.cpp holds a language model. */
+export interface GgufLayout {
+  /** Its `general.architecture`. */
+  architecture: string;
+  /** Keys under that name, such as "block_count". A number is a count; any other is given as `{ float }`. */
+  metadata: Record<string, number | string | { float: number }>;
+  /** llama.cpp's name for a weight, or undefined if it has no place for it. */
+  nameOf(weight: string): string | undefined;
+  /** Which of a weight's rows goes in each place, where llama.cpp keeps another order. */
+  rowOrder?(weight: string, rows: number): number[] | undefined;
+  /** Vectors that are not weights, by name. */
+  constants?: Record<string, Float32Array>;
+}
+
 export interface Family<Config = ModelConfig> {
   /** The `model_type` of its config.json. */
   modelType: string;
@@ -70,6 +84,8 @@ export interface Family<Config = ModelConfig> {
   };
   /** How tensor parallelism splits the backbone. Without rules, it is not split. */
   shardRules?(config: Config): ShardRule[];
+  /** For `export --format gguf`. It calls `refuse` for a config that llama.cpp would compute differently. */
+  gguf?(config: Config, refuse: (problem: string) => never): GgufLayout;
   /** The config of a model that is small enough for tests. An image model must take 32 × 32 pixels. */
   tiny: object;
 }

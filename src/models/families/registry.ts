@@ -25,6 +25,7 @@ const familySchema = z.strictObject({
     .strictObject({ rename: method.optional(), ignored: pattern, transposed: pattern, extra: method.optional() })
     .optional(),
   shardRules: method.optional(),
+  gguf: method.optional(),
   tiny: z.looseObject({}),
 });
 

@@ -14,6 +14,8 @@ export interface Companions {
   /** The folder that the model came from. */
   folder?: string;
   tokenizer?: Tokenizer;
+  /** The keys of generation_config.json, in place of the folder's. */
+  generation?: object;
 }
 
 /** The tokenizer in the form that files can hold, if it has one. */
@@ -34,12 +36,12 @@ export function savableTokenizer(
 }
 
 export function saveCompanions(target: string, companions: Companions, vocabulary: number): void {
-  const { folder } = companions;
-  if (folder && !existsSync(folder))
-    warnOnce(`${folder} is gone, so its tokenizer and generation settings are not saved.`);
+  const { folder, tokenizer, generation } = companions;
+  if (folder && !tokenizer && !existsSync(folder)) warnOnce(`${folder} is gone, so its tokenizer is not saved.`);
   savableTokenizer(companions, vocabulary)?.savePretrained(target);
   const [from, to] = [folder && join(folder, GENERATION_FILE), join(target, GENERATION_FILE)];
+  if (generation && Object.keys(generation).length > 0) writeFileAtomic(to, asJson(generation));
   // Rewritten as plain UTF-8, which is all that Python reads.
-  if (from && existsSync(from)) writeFileAtomic(to, readTextFile(from));
+  else if (from && existsSync(from)) writeFileAtomic(to, readTextFile(from));
   else rmSync(to, { force: true });
 }

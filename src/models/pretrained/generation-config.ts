@@ -12,7 +12,7 @@ import { CONFIG_FILE, GENERATION_FILE } from "./folder.js";
 const ids = z.array(z.int().nonnegative());
 const count = z.int().nonnegative().nullish();
 
-const generationSchema = z.looseObject({
+export const generationSchema = z.looseObject({
   bos_token_id: z.unknown().optional(),
   pad_token_id: z.unknown().optional(),
   eos_token_id: z.union([z.int(), z.array(z.int())]).nullish(),
@@ -127,5 +127,3 @@ export function generationDefaults(config: GenerationConfig): GenerationDefaults
     options: Object.fromEntries(Object.entries(options).filter(([, value]) => value !== null && value !== undefined)),
   };
 }
-
-export const readGenerationDefaults = (folder: string) => generationDefaults(readGenerationConfig(folder));

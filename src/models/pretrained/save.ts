@@ -65,7 +65,7 @@ function inSavedLayout(exported: Export, model: Module, { weights: layout }: Fam
     weights[name] = { ...weight, make: () => tf.tidy(() => tf.transpose(weight.make())) };
   }
   for (const [name, make] of Object.entries(layout?.extra?.(model) ?? {})) {
-    weights[name] = { size: 1, storage: "float32", make };
+    weights[name] = { shape: [], storage: "float32", make };
   }
   return { ...exported, weights };
 }
@@ -99,9 +99,9 @@ function splitIntoShards(sizes: [name: string, bytes: number][], limit: number):
 }
 
 function saveWeights(folder: string, { weights, metadata: manifest }: Export, maxShardMb: number): void {
-  const sizes = Object.entries(weights).map(([name, { size, storage }]): [string, number] => [
+  const sizes = Object.entries(weights).map(([name, { shape, storage }]): [string, number] => [
     name,
-    size * BYTES_PER_VALUE[storage],
+    tf.util.sizeFromShape(shape) * BYTES_PER_VALUE[storage],
   ]);
   const prefix = manifest ? QUANTIZED_PREFIX : "";
   const shards = new Map([...splitIntoShards(sizes, maxShardMb * 1e6)].map(([file, names]) => [prefix + file, names]));

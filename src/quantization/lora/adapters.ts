@@ -10,7 +10,7 @@ import { isParameter } from "../../nn/variables.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import { countHolders, quantizedWeightOf, setPlainWeight } from "../tensors/layers.js";
-import { addAdapter, baseWeightOf, type AdaptedLayer } from "./adapter.js";
+import { addAdapter, baseWeightOf, type AdaptedLayer, type AdapterSettings } from "./adapter.js";
 
 export const loraOptions = z.strictObject({
   rank: z.int().positive().max(4096).default(8).describe("The inner size of each adapter."),
@@ -18,10 +18,14 @@ export const loraOptions = z.strictObject({
   dropout: z.number().min(0).lt(1).default(0).describe("Dropout on the adapters' inputs."),
   targets: patternsSchema
     .optional()
-    .describe('Layers to adapt, such as "*.q_proj". By default, all linear layers but the heads, or else convolutions.'),
+    .describe(
+      'Layers to adapt, such as "*.q_proj". By default, all linear layers but the heads, or else convolutions.',
+    ),
   modulesToSave: patternsSchema
     .optional()
-    .describe("What trains in full beside the adapters. By default, the model's heads, unless that is a language head."),
+    .describe(
+      "What trains in full beside the adapters. By default, the model's heads, unless that is a language head.",
+    ),
 });
 export type LoraOptions = z.input<typeof loraOptions>;
 
@@ -32,8 +36,9 @@ function checkModule(owner: string, model: Module): void {
   if (!(model instanceof Module)) throw new UsageError(`${owner} needs an nn.Module, made of nn.Linear layers.`);
 }
 
+const isAdaptable = (layer: Module) => isLinear(layer) || (layer instanceof Conv2d && layer.groups === 1);
+
 function chooseTargets(model: Module, targets: LoraOptions["targets"], whole: string[]): [string, Module][] {
-  const isAdaptable = (layer: Module) => isLinear(layer) || (layer instanceof Conv2d && layer.groups === 1);
   const layers = model.namedModules().filter(([name, layer]) => name && isAdaptable(layer));
   const holders = countHolders(model);
   const isTied = (layer: Module) =>
@@ -81,6 +86,24 @@ export function addLora<M extends Module>(model: M, options?: LoraOptions): M {
   return model;
 }
 
+/** Gives each named layer an adapter with its own settings, as a file lists them. */
+export function addAdapters(model: Module, adapters: Record<string, AdapterSettings>): void {
+  const layers = new Map(model.namedModules().filter(([, layer]) => isAdaptable(layer)));
+  const stray = Object.keys(adapters).find((path) => !layers.has(path));
+  if (stray)
+    throw new UsageError(`The model has no linear layer "${stray}" to adapt. Use the adapter's own base model.`);
+  chooseTargets(model, Object.keys(adapters), []).forEach(([path, layer]) => addAdapter(layer, adapters[path]));
+}
+
+/** Drops each adapter, with what it has learned. */
+export function removeAdapters(model: Module): void {
+  for (const [, layer] of namedAdapters(model)) {
+    const { lora_A, lora_B } = layer;
+    undoChange(layer, "adapter");
+    for (const part of [lora_A, lora_B]) part.dispose();
+  }
+}
+
 /**
  * Adds each adapter into its layer's weight and removes it, in place. The model stays frozen. A plain weight keeps its
  * storage; a quantized one becomes float32, because rounding it to 8 bits again would lose most of what was learnt.
@@ -92,7 +115,9 @@ export function mergeLora<M extends Module>(model: M): M {
   for (const [, layer] of adapters) {
     const { lora_A, lora_B } = layer;
     const old = quantizedWeightOf(layer) ?? baseWeightOf(layer);
-    const merged = tf.tidy(() => tf.variable(layer.mergedWeight(old instanceof tf.Variable ? storageOf(old) : "float32")));
+    const merged = tf.tidy(() =>
+      tf.variable(layer.mergedWeight(old instanceof tf.Variable ? storageOf(old) : "float32")),
+    );
     // Seen once while trainable, it is a frozen parameter and not a buffer.
     isParameter(merged);
     merged.trainable = false;

@@ -9,7 +9,7 @@ import { namedAdapters } from "./adapters.js";
 
 /** A weight that is made only when it is written, so that an export does not hold a second model. */
 export interface ExportedWeight {
-  size: number;
+  shape: number[];
   storage: Storage;
   /** The variable that it is made from, unless that is quantized. */
   source?: tf.Tensor;
@@ -30,7 +30,12 @@ export function exportWeights(model: Module, dtype: Storage | "auto", usual: Sto
   const kept = (tensor: tf.Tensor) => (dtype === "auto" ? storageOf(tensor) : dtype);
   const weights: Export["weights"] = {};
   for (const [name, tensor] of Object.entries(model.stateDict())) {
-    weights[name] = { size: tensor.size, storage: kept(tensor), source: tensor, make: () => toStorage(tensor, kept(tensor)) };
+    weights[name] = {
+      shape: tensor.shape,
+      storage: kept(tensor),
+      source: tensor,
+      make: () => toStorage(tensor, kept(tensor)),
+    };
   }
   const adapters = namedAdapters(model);
   const quantized = namedLinearLayers(model).flatMap(([path, layer]) => {
@@ -45,7 +50,7 @@ export function exportWeights(model: Module, dtype: Storage | "auto", usual: Sto
   for (const { name, layer, weight } of quantized) {
     for (const [suffix] of weight.suffixedVariables()) delete weights[name + suffix];
     const make = () => tf.tidy(() => toStorage(inLayoutOf(layer, weight.dequantize()), storage));
-    weights[name] = { size: weight.shape[0] * weight.shape[1], storage, make };
+    weights[name] = { shape: weight.shape, storage, make };
   }
   for (const [path, layer] of adapters) {
     const inner = joinPath(path, "base_layer");

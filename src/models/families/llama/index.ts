@@ -4,6 +4,7 @@ import { languageHead } from "../../decoder.js";
 import type { Family } from "../family.js";
 import { completeLlamaConfig, intendedLengthOf, llamaConfigSchema, llamaConfigToSave } from "./config.js";
 import { llamaSettings, type LlamaConfig } from "./config.js";
+import { ggufLayout } from "./gguf.js";
 import { LlamaDecoder } from "./modules.js";
 
 function shardRules({ num_key_value_heads: heads, model_type: type }: LlamaConfig): ShardRule[] {
@@ -38,6 +39,7 @@ const variant = (name: string, fileDefaults: object, tiny: object): Family<Llama
   // Old releases of transformers saved the rotary frequencies.
   weights: { ignored: /rotary_emb\.inv_freq$/ },
   shardRules,
+  gguf: ggufLayout,
   tiny: { ...TINY, ...tiny },
 });
 

@@ -1,0 +1,92 @@
+/** Opens the model of a run, for the commands that take a run wherever they take a model's folder. */
+import { existsSync, mkdtempSync, rmSync, statSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { dirname, join, resolve } from "node:path";
+import { CausalLM } from "../models/index.js";
+import { isAdapterFolder } from "../models/pretrained/peft.js";
+import type { Module } from "../nn/index.js";
+import { UsageError } from "../support/errors.js";
+import { OpenCheckpoint } from "../trainer/checkpoints/checkpoint.js";
+import { findLastCheckpoint, lastCheckpointIn } from "../trainer/run-folder.js";
+import { buildJob } from "./recipe/build.js";
+import { resolveRecipe } from "./recipe/recipe.js";
+
+function findCheckpoint(run: string): string {
+  if (!existsSync(run)) throw new UsageError(`There is no ${run}. Give a run's folder, or one of its checkpoints.`);
+  if (!statSync(run).isDirectory()) {
+    if (!/\.ya?ml$/i.test(run)) return run;
+    throw new UsageError(`${run} is a recipe. Give the folder of its run, such as runs/version_0, or a checkpoint.`);
+  }
+  const last = lastCheckpointIn(run) ?? findLastCheckpoint(run);
+  if (last) return last;
+  throw new UsageError(`${run} has no checkpoints/last.safetensors, and no run that has. Name a checkpoint file.`);
+}
+
+const isRun = (source: string) =>
+  existsSync(source) && !existsSync(join(source, "config.json")) && !isAdapterFolder(source);
+
+function findRecipe(checkpoint: string): string {
+  const path = join(dirname(checkpoint), "..", "config.yaml");
+  if (existsSync(path)) return path;
+  throw new UsageError(
+    `There is no ${path}, which says what model ${checkpoint} is of. Give its recipe to export, with --config.`,
+  );
+}
+
+/** For a checkpoint that cannot describe its model: one of the first format, or of the user's own class. */
+async function buildFromRecipe(checkpoint: OpenCheckpoint, recipe = findRecipe(checkpoint.path)): Promise<Module> {
+  const { model } = buildJob(await resolveRecipe([{ path: recipe }]), { wholeModel: true });
+  try {
+    checkpoint.loadModel(model);
+    // The first format does not list the end tokens that the fit added.
+    if (model instanceof CausalLM) CausalLM.prototype.setup.call(model, "fit");
+    return model.eval();
+  } catch (error) {
+    model.dispose();
+    throw error;
+  }
+}
+
+export async function openTrainedModel(
+  source: string,
+  { config, revision }: { config?: string; revision?: string },
+): Promise<{ model: Module; checkpoint?: string }> {
+  if (!isRun(source)) {
+    if (config) throw new UsageError(`--config is for a run, and ${source} is not one. Remove it.`);
+    return { model: await CausalLM.fromPretrained(source, { dtype: "auto", revision }) };
+  }
+  if (revision) throw new UsageError(`--revision is for a name on the hub, and ${source} is a run. Remove it.`);
+  const checkpoint = new OpenCheckpoint(resolve(findCheckpoint(source)));
+  const describesItself = !config && checkpoint.fitted[""]?.blueprint;
+  const model = await (describesItself
+    ? CausalLM.fromCheckpoint(checkpoint.path)
+    : buildFromRecipe(checkpoint, config));
+  return { model, checkpoint: checkpoint.path };
+}
+
+export const isRunOrAdapter = (source: string): boolean => isRun(source) || isAdapterFolder(source);
+
+export async function openLanguageModel(source: string): Promise<CausalLM> {
+  const { model } = await openTrainedModel(source, {});
+  if (model instanceof CausalLM) return model;
+  model.dispose();
+  throw new UsageError(
+    `${source} holds a ${model.constructor.name}, which does not generate text. Use "trencadis predict".`,
+  );
+}
+
+/** Quantizing and splitting happen as a folder's weights are read, so for those a run is exported first. */
+export async function withExportedFolder<T>(source: string, action: (folder: string) => Promise<T>): Promise<T> {
+  const model = await openLanguageModel(source);
+  const folder = mkdtempSync(join(tmpdir(), "trencadis-export-"));
+  try {
+    try {
+      model.savePretrained(folder, { dtype: "float32" });
+    } finally {
+      model.dispose();
+    }
+    return await action(folder);
+  } finally {
+    rmSync(folder, { recursive: true, force: true });
+  }
+}
