@@ -24,8 +24,11 @@ export abstract class Backbone<Config = ModelConfig> extends Module {
     super();
   }
 
-  /** The last hidden states: [batch, tokens, width], or [batch, height, width, channels] from a convolutional model. */
-  abstract forward(inputs: ModelInputs | tf.Tensor): tf.Tensor;
+  /**
+   * The last hidden states: [batch, tokens, width], or [batch, height, width, channels] from a convolutional model.
+   * `extra` is a decoder's cache, or a text encoder's `{ skipPadding }`.
+   */
+  abstract forward(inputs: ModelInputs | tf.Tensor, extra?: object): tf.Tensor;
 
   /** The hub's commit, if the weights came from there. */
   get revision(): string | undefined {

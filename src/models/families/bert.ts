@@ -5,16 +5,9 @@ import { Dropout, Embedding, LayerNorm, Module, type Linear } from "../../nn/ind
 import { Backbone } from "./backbone.js";
 import { checkHeads, depth, dropoutRate, epsilon, initializerRange, labelsOf, only, size } from "./config.js";
 import { defineHead, type Family } from "./family.js";
-import { checkLength, positionIds, textInputs, type ModelInputs, type TextInputs } from "./inputs.js";
-import {
-  ActivatedDense,
-  activation,
-  firstToken,
-  linear,
-  measurePooler,
-  selfAttention,
-  throughBlocks,
-} from "./layers.js";
+import { checkLength, positionIds, textInputs, type ModelInputs } from "./inputs.js";
+import { ActivatedDense, activation, firstToken, linear, measurePooler, selfAttention } from "./layers.js";
+import { attentionBounds, encode, type EncoderOptions, type TextBounds } from "./packing.js";
 
 export const bertConfig = z.strictObject({
   vocab_size: size("Number of token ids.").default(30522),
@@ -93,9 +86,9 @@ export class SelfAttention extends Module {
     this.dropoutRate = config.attention_probs_dropout_prob;
   }
 
-  forward(x: tf.Tensor, mask?: tf.Tensor): tf.Tensor {
+  forward(x: tf.Tensor, bounds?: TextBounds): tf.Tensor {
     const dropout = this.training ? this.dropoutRate : 0;
-    return selfAttention(x, [this.query, this.key, this.value], this.headDim, { mask, dropout });
+    return selfAttention(x, [this.query, this.key, this.value], this.headDim, { ...attentionBounds(bounds), dropout });
   }
 }
 
@@ -130,8 +123,8 @@ class BertLayer extends Module {
     this.output = new Output(config, inner);
   }
 
-  forward(x: tf.Tensor, mask?: tf.Tensor): tf.Tensor {
-    const attended = tf.tidy(() => this.attention.output.forward(this.attention.self.forward(x, mask), x));
+  forward(x: tf.Tensor, bounds?: TextBounds): tf.Tensor {
+    const attended = tf.tidy(() => this.attention.output.forward(this.attention.self.forward(x, bounds), x));
     return this.output.forward(this.intermediate.forward(attended), attended);
   }
 }
@@ -149,13 +142,12 @@ export class BertModel extends Backbone<BertConfig> {
     if (hasPooler) this.pooler = new ActivatedDense(linear(width, width, deviation), "tanh");
   }
 
-  #encode({ inputIds, attentionMask, tokenTypeIds }: TextInputs): tf.Tensor {
-    const embedded = this.embeddings.forward(inputIds, tokenTypeIds);
-    return throughBlocks(embedded, this.encoder.layer, (layer, x) => layer.forward(x, attentionMask));
-  }
-
-  forward(inputs: ModelInputs | tf.Tensor): tf.Tensor {
-    return tf.tidy(() => measurePooler(this.pooler, this.#encode(textInputs(this.constructor.name, inputs))));
+  forward(inputs: ModelInputs | tf.Tensor, { skipPadding = this.training }: EncoderOptions = {}): tf.Tensor {
+    const { inputIds, attentionMask, tokenTypeIds } = textInputs(this.constructor.name, inputs);
+    return tf.tidy(() => {
+      const embedded = this.embeddings.forward(inputIds, tokenTypeIds);
+      return measurePooler(this.pooler, encode(embedded, attentionMask, this.encoder.layer, skipPadding));
+    });
   }
 }
 
@@ -187,7 +179,9 @@ export const bert: Family<BertConfig> = {
         classifier: linear(config.hidden_size, labelsOf(config).length, config.initializer_range),
       }),
       forward: ({ bert, dropout, classifier }, inputs) =>
-        classifier.forward(dropout.forward(bert.pooler!.forward(firstToken(bert.forward(inputs))))),
+        classifier.forward(
+          dropout.forward(bert.pooler!.forward(firstToken(bert.forward(inputs, { skipPadding: true })))),
+        ),
     }),
   },
   weights: {

@@ -8,7 +8,8 @@ import { bert, bertConfig } from "./bert.js";
 import { checkHeads, depth, dropoutRate, initializerRange, labelsOf, recordKeys, size } from "./config.js";
 import { defineHead, type Family } from "./family.js";
 import { checkLength, positionIds, textInputs, type ModelInputs } from "./inputs.js";
-import { activation, ACTIVATIONS, firstToken, linear, selfAttention, throughBlocks } from "./layers.js";
+import { activation, ACTIVATIONS, firstToken, linear, selfAttention } from "./layers.js";
+import { attentionBounds, encode, type EncoderOptions, type TextBounds } from "./packing.js";
 
 const distilBertConfig = z.strictObject({
   vocab_size: size("Number of token ids.").default(30522),
@@ -84,12 +85,15 @@ class Block extends Module {
     this.output_layer_norm = norm(config);
   }
 
-  forward(x: tf.Tensor, mask?: tf.Tensor): tf.Tensor {
+  forward(x: tf.Tensor, bounds?: TextBounds): tf.Tensor {
     const { dim, n_heads: heads, attention_dropout: rate, activation } = this.#config;
     const { attention, ffn } = this;
     const attended = tf.tidy(() => {
       const projections = [attention.q_lin, attention.k_lin, attention.v_lin];
-      const mixed = selfAttention(x, projections, dim / heads, { mask, dropout: this.training ? rate : 0 });
+      const mixed = selfAttention(x, projections, dim / heads, {
+        ...attentionBounds(bounds),
+        dropout: this.training ? rate : 0,
+      });
       return this.sa_layer_norm.forward(tf.add(attention.out_lin.forward(mixed), x));
     });
     const change = ffn.lin2.forward(ACTIVATIONS[activation](ffn.lin1.forward(attended)));
@@ -108,12 +112,10 @@ class DistilBertModel extends Backbone<DistilBertConfig> {
   }
 
   /** Token types are accepted, because BERT's tokenizer gives them. As in transformers, they change nothing. */
-  forward(inputs: ModelInputs | tf.Tensor): tf.Tensor {
+  forward(inputs: ModelInputs | tf.Tensor, { skipPadding = this.training }: EncoderOptions = {}): tf.Tensor {
     const { inputIds: ids, attentionMask: mask } = textInputs("DistilBERT", inputs);
     checkLength("DistilBERT", ids.shape[1] as number, this.config.max_position_embeddings);
-    return tf.tidy(() =>
-      throughBlocks(this.embeddings.forward(ids), this.transformer.layer, (block, x) => block.forward(x, mask)),
-    );
+    return tf.tidy(() => encode(this.embeddings.forward(ids), mask, this.transformer.layer, skipPadding));
   }
 }
 
@@ -138,7 +140,7 @@ export const distilBert: Family<DistilBertConfig> = {
         dropout: new Dropout(config.seq_classif_dropout),
       }),
       forward({ distilbert, pre_classifier: hidden, classifier, dropout }, inputs) {
-        const pooled = tf.relu(hidden.forward(firstToken(distilbert.forward(inputs))));
+        const pooled = tf.relu(hidden.forward(firstToken(distilbert.forward(inputs, { skipPadding: true }))));
         return classifier.forward(dropout.forward(pooled));
       },
     }),

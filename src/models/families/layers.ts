@@ -52,7 +52,7 @@ export function selfAttention(
   x: tf.Tensor,
   projections: Linear[],
   headDim: number,
-  options: Pick<fused.AttentionOptions, "mask" | "dropout">,
+  options: Pick<fused.AttentionOptions, "mask" | "packed" | "dropout">,
 ): tf.Tensor {
   const [query, key, value] = projections.map((projection) => splitHeads(projection.forward(x), headDim));
   return joinHeads(fused.attention(query, key, value, options));

@@ -79,7 +79,7 @@ const variant = (modelType: string, name: string): Family<RobertaConfig> => ({
         roberta: new RobertaModel(config, false),
         classifier: new ClassificationHead(config),
       }),
-      forward: ({ roberta, classifier }, inputs) => classifier.forward(roberta.forward(inputs)),
+      forward: ({ roberta, classifier }, inputs) => classifier.forward(roberta.forward(inputs, { skipPadding: true })),
     }),
   },
   weights: bert.weights,
