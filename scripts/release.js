@@ -4,20 +4,21 @@ import { execSync } from "node:child_process";
 import * as fs from "node:fs";
 import { tmpdir } from "node:os";
 import { basename, join } from "node:path";
-import { addonPaths, buildAddon } from "../src/native/build.js";
+import { buildAddon } from "../src/native/build.js";
 import { packageRoot, prebuiltName, TARGETS } from "../src/native/targets.js";
 import { targetNamed, zigFor } from "./toolchain.js";
 
 const ROOT = packageRoot();
 const RELEASE = join(ROOT, "release");
 
-/** Objects and addons are kept under a hash of their sources, so a second run compiles only what has changed. */
+/** Objects are kept under a hash of their sources, so a second run compiles only what has changed. */
 function crossCompile(target) {
   const compiler = zigFor(target);
   // With warnings as errors, no CPU path can be left out in silence.
   const options = { target, compiler, hasModels: false, flags: ["-Werror"] };
-  const folder = join(ROOT, "build", "release", compiler.identity.replace(/\W/g, "-"));
-  return buildAddon(options, [join(folder, basename(addonPaths(options)[0]))]);
+  const addon = join(ROOT, "build", "release", prebuiltName(target));
+  fs.rmSync(addon, { force: true });
+  return buildAddon(options, [addon]);
 }
 
 /** tsc never deletes the output of a source that is gone. */

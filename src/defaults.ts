@@ -1,8 +1,11 @@
 /** Wires together what the lower layers cannot import. Both entries run it. */
 import { ModelCheckpoint } from "../callbacks/model-checkpoint.js";
 import { ProgressBar } from "../callbacks/progress-bar.js";
+import { PretrainedTokenizer } from "./data/pretrained-tokenizer.js";
 import { registerModelFiles } from "./io/model-files.js";
+import { resolveModelSync } from "./models/hub/index.js";
 import { defaultCallbacks } from "./trainer/assemble.js";
 
 Object.assign(defaultCallbacks, { ModelCheckpoint, ProgressBar });
 registerModelFiles();
+PretrainedTokenizer.findFolder = (path, revision) => resolveModelSync(path, { revision, files: "tokenizer" }).folder;

@@ -45,8 +45,15 @@ export class PretrainedTokenizer implements Tokenizer {
     path: z
       .string()
       .min(1)
-      .meta({ path: true })
-      .describe("A folder that holds tokenizer.json, or vocab.txt, or vocab.json and merges.txt."),
+      .meta({ path: true, hub: "tokenizer" })
+      .describe(
+        "A name on the hub, or a folder that holds tokenizer.json, or vocab.txt, or vocab.json and merges.txt.",
+      ),
+    revision: z
+      .string()
+      .min(1)
+      .optional()
+      .describe("The branch, tag or commit of a name on the hub. By default, main."),
     chatTemplate: z
       .string()
       .min(1)
@@ -54,6 +61,9 @@ export class PretrainedTokenizer implements Tokenizer {
       .meta({ path: true })
       .describe("A Jinja file to use in place of the folder's chat template."),
   });
+
+  /** @internal The hub is in a higher layer, so the package's entry puts it here. */
+  static findFolder: (path: string, revision?: string) => string = (path) => path;
 
   /** Where it was first read from. Nothing is read from there later. */
   readonly folder: string;
@@ -77,7 +87,9 @@ export class PretrainedTokenizer implements Tokenizer {
   /** @internal */
   constructor(options: z.input<typeof PretrainedTokenizer.options>, source?: TokenizerSource);
   constructor(options: z.input<typeof PretrainedTokenizer.options>, source?: TokenizerSource) {
-    const { path, chatTemplate } = parseOptions("PretrainedTokenizer", PretrainedTokenizer.options, options);
+    const given = parseOptions("PretrainedTokenizer", PretrainedTokenizer.options, options);
+    const { chatTemplate } = given;
+    const path = source ? given.path : PretrainedTokenizer.findFolder(given.path, given.revision);
     const owner = join(path, TOKENIZER_FILE);
     this.folder = resolve(path);
     this.source = source ?? usable(owner, () => readTokenizerFolder(path));

@@ -9,6 +9,7 @@ const HOST = createHash("sha256").update(hostname()).digest("hex").slice(0, 8);
 const TEMPORARY_NAME = /^\..*\.([0-9a-f]{8})-(\d+)-\d+\.partial$/;
 /** A process on another machine cannot be asked whether it lives, so its file must be this old before it goes. */
 const ABANDONED_AFTER_MS = 24 * 60 * 60 * 1000;
+const LONGEST_PAUSE_MS = 3000;
 
 function isRunning(pid: number): boolean {
   try {
@@ -46,6 +47,19 @@ function writeAndSync(path: string, flags: "r" | "w", pieces: Iterable<string | 
   }
 }
 
+/** Windows refuses while any program has either file open, and virus scanners open every new file for a moment. */
+export function replaceFile(source: string, target: string): void {
+  for (let pause = 10; ; pause *= 2) {
+    try {
+      return fs.renameSync(source, target);
+    } catch (error) {
+      const isBusy = process.platform === "win32" && ["EPERM", "EACCES", "EBUSY"].includes(errorCode(error) ?? "");
+      if (!isBusy || pause > LONGEST_PAUSE_MS) throw error;
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, pause);
+    }
+  }
+}
+
 /**
  * Replaces a file so that a reader, or a run killed at any moment, finds the old content or the new and never a part.
  * Creates the folder. An iterable is written piece by piece.
@@ -59,7 +73,7 @@ export function writeFileAtomic(path: string, data: string | Uint8Array | Iterab
     fs.mkdirSync(folder, { recursive: true });
     bestEffort(() => removeAbandonedTemporaries(folder));
     writeAndSync(temporary, "w", typeof data === "string" || data instanceof Uint8Array ? [data] : data);
-    fs.renameSync(temporary, target);
+    replaceFile(temporary, target);
   } catch (error) {
     bestEffort(() => fs.unlinkSync(temporary));
     throw fileError("write", path, error);

@@ -14,6 +14,7 @@ const LEAST_BYTES = { bool: 1, uint8: 1, uint16: 2, float16: 2, int32: 4, float3
 
 /** tfjs-node takes all that follows the scheme as a path. A real URL, with escapes, is understood where only that exists. */
 function toPath(url: string): string {
+  if (process.platform === "win32" && /^file:\/\/\/[a-z]:/i.test(url)) return fileURLToPath(url);
   const literal = resolve(url.slice(SCHEME.length));
   if (existsSync(literal) || !/^file:\/\/\/.*%[0-9a-f]{2}/i.test(url)) return literal;
   return fileURLToPath(url);

@@ -33,7 +33,9 @@ export function compilerFor(command, target, identity) {
     // Left alone, zig compiles for this very CPU, with debugging aids. Other link flags would rebuild its C++ runtime.
     const cpu = target.zig ? ["-target", target.zig] : ["-mcpu=baseline"];
     const lean = target.platform === "darwin" ? [] : ["-fomit-frame-pointer"];
-    return { command, identity, flags: [...cpu, "-g0", ...lean], linkFlags: [...cpu, "-O2", "-s"] };
+    // Otherwise the host's operator new replaces ours, and throws a bad_alloc that our C++ runtime cannot catch.
+    const sealed = target.platform === "linux" ? ["-Wl,-Bsymbolic"] : [];
+    return { command, identity, flags: [...cpu, "-g0", ...lean], linkFlags: [...cpu, "-O2", "-s", ...sealed] };
   }
   if (target.platform !== "win32") return { command, identity, flags: [] };
   // GCC spills wide vectors to a stack that Windows aligns to only 16 bytes. The runtime's DLLs may not be on the path.

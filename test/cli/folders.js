@@ -26,14 +26,15 @@ export function scratch(files = {}) {
 
 export function link(target, path) {
   mkdirSync(dirname(path), { recursive: true });
-  symlinkSync(target, path);
+  // Any user of Windows may make a junction, which is a link to a folder.
+  symlinkSync(target, path, "junction");
 }
 
 /** A scratch folder in which the built package is installed. */
 export function application(files = {}) {
   const folder = scratch({ "package.json": { type: "module" }, ...files });
   link(ROOT, join(folder, "node_modules/trencadis"));
-  link(BIN, join(folder, "node_modules/.bin/trencadis"));
+  if (process.platform !== "win32") link(BIN, join(folder, "node_modules/.bin/trencadis"));
   for (const name of ["@tensorflow/tfjs", "zod"])
     link(join(ROOT, "node_modules", name), join(folder, "node_modules", name));
   return folder;

@@ -1,6 +1,6 @@
 import * as fs from "node:fs";
 import { basename, dirname, join, relative, resolve } from "node:path";
-import { writeFileAtomic } from "../../io/atomic.js";
+import { replaceFile, writeFileAtomic } from "../../io/atomic.js";
 import { isCommit } from "./names.js";
 import { cacheFolder, isSwitchedOn } from "./settings.js";
 
@@ -78,7 +78,7 @@ export class ModelCache {
     if (trySymlink(blob, path)) return;
     const source = isNew ? blob : `${blob}.${process.pid}.incomplete`;
     if (!isNew) fs.copyFileSync(blob, source, fs.constants.COPYFILE_FICLONE);
-    fs.renameSync(source, path);
+    replaceFile(source, path);
   }
 }
 

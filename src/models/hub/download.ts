@@ -2,6 +2,7 @@
 import { createHash } from "node:crypto";
 import * as fs from "node:fs";
 import { dirname } from "node:path";
+import { replaceFile } from "../../io/atomic.js";
 import { UsageError } from "../../support/errors.js";
 import { networkError, TransientError, withRetries, type HubClient, type RemoteFile } from "./client.js";
 import { DownloadProgress } from "./progress.js";
@@ -64,7 +65,7 @@ export async function download(hub: HubClient, commit: string, remote: RemoteFil
       () => fetchRest(hub, commit, remote, partial),
       () => sizeOf(partial),
     );
-    if (await hasHash(partial, remote.hash)) return fs.renameSync(partial, target);
+    if (await hasHash(partial, remote.hash)) return replaceFile(partial, target);
     fs.rmSync(partial);
   }
   throw new UsageError(
