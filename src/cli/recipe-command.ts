@@ -42,12 +42,16 @@ function readSources(words: string[], ownFlags: string[]): RecipeSource[] {
 /** Receives the checked recipe, the command's own flags, and the sources, to resolve again with more overrides. */
 type RecipeAction<Flags> = (recipe: Recipe, flags: Flags, sources: RecipeSource[]) => Promise<Report>;
 
-/** Adds a command that takes recipes and dotted overrides. Further flags can be added to what it returns. */
+/**
+ * Adds a command that takes recipes and dotted overrides. Further flags can be added to what it returns. `divert` sees the
+ * words first, and returns a report if they are of another form of the command.
+ */
 export function addRecipeCommand<Flags = object>(
   program: Command,
   name: string,
   summary: string,
   action: RecipeAction<Flags>,
+  divert?: (words: string[], flags: Flags) => Promise<Report> | undefined,
 ): Command {
   const command = program.command(name).description(summary).usage("[recipe.yaml ...] [--key value ...]");
 
@@ -74,5 +78,5 @@ export function addRecipeCommand<Flags = object>(
     .allowExcessArguments()
     .configureHelp({ visibleOptions: (self) => [CONFIG_OPTION, ...new Help().visibleOptions(self)] })
     .addHelpText("after", recipeHelp)
-    .action((flags) => printReport(flags.json, () => run(flags)));
+    .action((flags) => printReport(flags.json, () => divert?.(command.args, flags) ?? run(flags)));
 }

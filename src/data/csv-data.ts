@@ -1,150 +1,170 @@
-import * as tf from "@tensorflow/tfjs";
+import type * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { UsageError, warnOnce } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import type { Batch } from "./collate.js";
-import type { BatchDataset } from "./datasets.js";
-import { permutation } from "./shuffle.js";
-import { checkShares, commonOptions, heldOut, SplitData, type Splits } from "./split-data.js";
-import { readTextRecords } from "./records.js";
-import { columnIndex, type Table } from "./table.js";
-import { type Labels, readLabels } from "./table-labels.js";
-import { type DecimalMark, detectDecimalMark, readNumbers } from "./table-numbers.js";
+import { type Request, splitOptions } from "./labeled-data.js";
+import { columnNames, type EncodedRows, exactLabelsOption, fileOptions, RecordData } from "./record-data.js";
+import { dateOrderSchema, type InputsOf, inputsOf } from "./signature.js";
+import { commonOptions } from "./split-data.js";
+import { columnIndex, findColumn, folded, type Table } from "./table.js";
+import { type ColumnKind, describeColumns, kindOf, learnColumn } from "./table-columns.js";
+import { encodeTable, numberColumns } from "./table-inputs.js";
+import type { MarkedTable } from "./table-labels.js";
 
-const FEATURE_FIX = "Correct the cell, or name the column in exclude.";
+type TableInputs = InputsOf<"table">;
 
-function rowsDataset(features: Float64Array, width: number, rows: number[], labels?: Labels): BatchDataset<Batch> {
-  return {
-    length: rows.length,
-    getBatch(indices) {
-      const chosen = indices.map((index) => rows[index]);
-      const values = new Float32Array(chosen.length * width);
-      chosen.forEach((row, at) => values.set(features.subarray(row * width, (row + 1) * width), at * width));
-      const xs = tf.tensor2d(values, [chosen.length, width]);
-      if (!labels) return { xs } as Partial<Batch> as Batch;
-      const ys = chosen.map((row) => labels.values[row]);
-      return { xs, ys: labels.classes ? tf.tensor1d(ys, "int32") : tf.tensor2d(ys, [ys.length, 1]) };
-    },
-  };
-}
+const LEFT_OUT_BECAUSE: Partial<Record<ColumnKind, string>> = { empty: "empty", unique: "names, ids or free text" };
 
-/** Each column's mean and standard deviation over `rows`. A constant column gets a deviation of 1. */
-function columnStatistics(features: Float64Array, width: number, rows: number[]): { mean: number[]; std: number[] } {
-  const average = (term: (row: number) => number) => rows.reduce((sum, row) => sum + term(row), 0) / rows.length;
-  const mean = Array.from({ length: width }, (_, column) => {
-    // Summing differences keeps a constant column's mean exact.
-    const first = features[rows[0] * width + column];
-    return first + average((row) => features[row * width + column] - first);
-  });
-  const std = mean.map(
-    (centre, column) => Math.sqrt(average((row) => (features[row * width + column] - centre) ** 2)) || 1,
-  );
-  return { mean, std };
-}
-
-/** A table: `xs` holds features [batch, columns], and `ys` int32 classes [batch] or a float target [batch, 1]. */
-export class CSVData extends SplitData {
+/** A table: `xs` holds features [batch, width], and `ys` int32 classes [batch] or a float target [batch, 1]. */
+export class CSVData extends RecordData<tf.Tensor, Batch> {
   static readonly options = z.strictObject({
-    path: z.string().min(1).meta({ path: true }).describe("A table with a row of headings."),
-    label: z.string().min(1).describe("Heading of the column to predict."),
+    path: z.string().min(1).optional().meta({ path: true }).describe("A table: CSV, JSON, JSON Lines or Parquet."),
+    label: z.string().min(1).optional().describe("Heading of the column to predict."),
     task: z
       .enum(["auto", "classification", "regression"])
       .default("auto")
       .describe("Whether labels are classes or amounts."),
-    exactLabels: z.boolean().default(false).describe("Keep apart class names that differ only in case or spacing."),
+    exactLabels: exactLabelsOption,
     features: z.array(z.string()).min(1).optional().describe("Input columns, in order. By default, all but the label."),
     exclude: z.array(z.string()).default([]).describe("Columns to leave out, such as names and ids."),
-    standardize: z.boolean().default(false).describe("Scale inputs to the training rows' mean 0 and deviation 1."),
-    predictPath: z.string().optional().meta({ path: true }).describe("A table of rows to predict. It needs no label."),
-    delimiter: z.string().min(1).optional().describe("Between cells. Comma, semicolon, tab and bar need no setting."),
-    decimal: z.enum([".", ","]).optional().describe("The decimal mark, where the numbers do not show it."),
-    encoding: commonOptions.encoding,
+    categories: z.array(z.string()).default([]).describe("Columns to read as categories, such as postal codes."),
+    standardize: z
+      .boolean()
+      .optional()
+      .describe("Scale numbers to the training rows' mean 0 and deviation 1. Off by default."),
+    dateOrder: dateOrderSchema.optional().describe("Whether the day or the month comes first, where no date shows it."),
+    ...fileOptions,
     batchSize: commonOptions.batchSize(32),
-    valShare: commonOptions.valShare(0.1),
-    testShare: commonOptions.testShare,
-    splitSeed: z.int().nonnegative().default(0).describe("Chooses the held-out rows, whatever the run's seed."),
-    shuffle: commonOptions.shuffle,
+    ...splitOptions("table"),
   });
 
-  /** Headings of the input columns, after `setup`. */
-  features: string[] = [];
-  /** The name of each class index, after `setup`; undefined for a numeric target. */
-  classes?: string[];
-  /** What `standardize` subtracted and divided by, to prepare other inputs the same way. */
-  statistics?: { mean: number[]; std: number[] };
   protected readonly settings: z.output<typeof CSVData.options>;
+  protected readonly policy = { skipsUnlabelled: false };
+  #kinds?: { rows: Table["rows"]; kinds: Map<number, ColumnKind> };
+  #leftOut: string[] = [];
 
   constructor(options: z.input<typeof CSVData.options>) {
     super();
     this.settings = parseOptions("CSVData", CSVData.options, options);
-    checkShares("CSVData", this.settings);
+    this.checkSources();
   }
 
-  override setup(): void {
-    if (this.splits) return;
-    const { path, label, delimiter, encoding, standardize, predictPath } = this.settings;
-    const table = readTextRecords(path, { columns: [label], delimiter, encoding, leastColumns: 2 });
+  /** Headings of the input columns, after `setup`. */
+  get features(): string[] {
+    return this.signature ? columnNames(this.signature.inputs) : [];
+  }
+
+  /** What `standardize` subtracted from each of `features`, and divided it by. A category has 0 and 1. */
+  get statistics(): { mean: number[]; std: number[] } | undefined {
+    const inputs = inputsOf("table", this.signature?.inputs, "CSVData");
+    if (!inputs?.standardize) return undefined;
+    const columns = inputs.columns.map((column) => (column.kind === "category" ? { mean: 0, std: 1 } : column));
+    return { mean: columns.map(({ mean }) => mean), std: columns.map(({ std }) => std) };
+  }
+
+  protected inputColumns({ known }: Request): string[] {
+    const trained = inputsOf("table", known.inputs, "CSVData");
+    return trained ? columnNames(trained) : (this.settings.features ?? []);
+  }
+
+  protected numberColumns(table: Table, request: Request): string[] {
+    const trained = inputsOf("table", request.known.inputs, "CSVData");
+    if (trained) return numberColumns(trained);
+    const kinds = [...this.#kindsIn(table, request)];
+    return kinds.flatMap(([column, kind]) => (kind === "number" ? [table.headings[column]] : []));
+  }
+
+  protected chooseInputs(request: Request, training?: { table: MarkedTable; train: number[] }): TableInputs {
+    const trained = inputsOf("table", request.known.inputs, "CSVData");
+    if (trained) return this.#checked(trained);
+    const { table, train } = training!;
+    if (request.checkpointVersion === 1) {
+      warnOnce(
+        `The checkpoint is too old to hold classes, columns or statistics, so they come from ${table.path}. ` +
+          "Results are right only if that is the table it was trained on.",
+      );
+    }
+    const { standardize = false, dateOrder, label } = this.settings;
+    const kinds = [...this.#kindsIn(table, request)];
+    this.#kinds = undefined;
+    this.#leftOut = kinds.flatMap(([column, kind]) =>
+      kind in LEFT_OUT_BECAUSE ? [`${table.headings[column]} (${LEFT_OUT_BECAUSE[kind]})`] : [],
+    );
+    const columns = kinds.flatMap(([column, kind]) =>
+      kind === "empty" || kind === "unique"
+        ? []
+        : [learnColumn(table, column, kind, train, { decimal: table.decimal, dateOrder })],
+    );
+    if (columns.length > 0) return { kind: "table", columns, standardize };
+    const hint =
+      this.#leftOut.length > 0 ? ` Left out: ${this.#leftOut.join(", ")}. For text, use LabeledTextData.` : "";
+    throw new UsageError(`${table.path} has no column left to predict "${label}" from.${hint}`);
+  }
+
+  protected encode(table: MarkedTable, inputs: TableInputs): EncodedRows<tf.Tensor> {
+    const columns = columnNames(inputs)
+      .slice(0, 12)
+      .map((name) => columnIndex(table, name));
+    const describe = (row: number) => {
+      const { line, cells } = table.rows[row];
+      return `${table.unit} ${line}: ${columns.map((column) => `${table.headings[column]} = ${cells[column]}`).join(", ")}`;
+    };
+    return {
+      batch: encodeTable(table, inputs, { decimal: table.decimal, dateOrder: this.settings.dateOrder }),
+      describe,
+    };
+  }
+
+  protected describeInputs({ columns }: TableInputs): string {
+    return describeColumns(columns, this.#leftOut);
+  }
+
+  /** The weights fix the inputs, so an option that asks for others is refused. */
+  #checked(trained: TableInputs): TableInputs {
+    const { standardize = trained.standardize, features, exclude, categories } = this.settings;
+    const names = columnNames(trained);
+    const has = (list: string[], name: string) => list.some((other) => folded(other) === folded(name));
+    const refuse = (option: string, truth: string) => {
+      throw new UsageError(`CSVData: ${option} does not fit the model, which was trained ${truth}. Change it back.`);
+    };
+    if (standardize !== trained.standardize) refuse("standardize", trained.standardize ? "with it" : "without it");
+    const wanted = (features ?? names).filter((name) => !has(exclude, name));
+    if (wanted.some((name) => !has(names, name)) || names.some((name) => !has(wanted, name))) {
+      refuse(names.some((name) => has(exclude, name)) ? "exclude" : "features", `on the columns ${names.join(", ")}`);
+    }
+    const changed = trained.columns.find(({ name, kind }) => kind !== "category" && has(categories, name));
+    if (changed) refuse("categories", `with "${changed.name}" as a ${changed.kind}`);
+    return trained;
+  }
+
+  /** The kind of each input column, in order. */
+  #kindsIn(table: Table, request: Request): Map<number, ColumnKind> {
+    if (this.#kinds?.rows === table.rows) return this.#kinds.kinds;
+    const { features, exclude, categories } = this.settings;
+    const [label] = this.labelColumns(request);
     const labelColumn = columnIndex(table, label);
-    const columns = this.featureColumns(table, labelColumn);
-    const decimal = this.decimalMark(table, [...columns, labelColumn]);
-    const labels = readLabels(table, labelColumn, decimal, this.settings);
-    const values = readNumbers(table, columns, decimal, FEATURE_FIX);
-    const rows = this.splitRows(table.rows.length);
-    this.features = columns.map((column) => table.headings[column]);
-    this.classes = labels.classes;
-    if (standardize) this.statistics = columnStatistics(values, columns.length, rows.train);
-    const features = this.scaled(values);
-    const dataset = (chosen: number[]) => rowsDataset(features, columns.length, chosen, labels);
-    const predict = predictPath === undefined ? undefined : this.rowsToPredict(predictPath);
-    this.splits = { train: dataset(rows.train), val: dataset(rows.val), test: dataset(rows.test), predict };
-  }
-
-  private featureColumns(table: Table, labelColumn: number): number[] {
-    const { features, exclude, label } = this.settings;
-    const excluded = new Set(exclude.map((name) => columnIndex(table, name)));
+    // Only the training table has to hold the columns that are not used.
+    const isTraining = table.path === request.trainingPaths?.[0];
+    const indices = (names: string[]) => names.map((name) => (isTraining ? columnIndex : findColumn)(table, name));
+    const [excluded, categorical] = [indices(exclude), indices(categories)];
     const listed = features?.map((name) => columnIndex(table, name));
     if (listed?.includes(labelColumn))
       throw new UsageError(`CSVData: features includes the label "${label}". Remove it.`);
     const columns = (listed ?? [...table.headings.keys()]).filter((column) => {
-      if (table.headings[column] !== "") return column !== labelColumn && !excluded.has(column);
+      if (table.headings[column] !== "") return column !== labelColumn && !excluded.includes(column);
       const hasValues = table.rows.some(({ cells }) => cells[column] !== "");
       if (hasValues) warnOnce(`${table.path}: column ${column + 1} has no heading and is left out.`);
       return false;
     });
-    if (columns.length === 0) throw new UsageError(`${table.path} has no column left to predict "${label}" from.`);
-    return columns;
-  }
-
-  private decimalMark(table: Table, columns: number[]): DecimalMark {
-    return this.settings.decimal ?? detectDecimalMark(table, columns);
-  }
-
-  /** At random, because tables are often sorted by their label. Each split keeps the file's order. */
-  private splitRows(total: number): Record<"train" | "val" | "test", number[]> {
-    const { path, valShare, testShare, splitSeed } = this.settings;
-    const [val, test] = [heldOut(total, valShare), heldOut(total, testShare)];
-    if (val + test >= total) {
-      throw new UsageError(
-        `${path} has too few rows (${total}) to hold out ${val + test}. Add rows or lower valShare and testShare.`,
-      );
-    }
-    const rowAt = permutation(total, splitSeed, 0);
-    const take = (start: number, length: number) =>
-      Array.from({ length }, (_, at) => rowAt(start + at)).sort((a, b) => a - b);
-    return { test: take(0, test), val: take(test, val), train: take(test + val, total - test - val) };
-  }
-
-  private scaled(values: Float64Array): Float64Array {
-    if (!this.statistics) return values;
-    const { mean, std } = this.statistics;
-    return values.map((value, at) => (value - mean[at % mean.length]) / std[at % std.length]);
-  }
-
-  private rowsToPredict(path: string): Splits["predict"] {
-    const { delimiter, encoding } = this.settings;
-    const table = readTextRecords(path, { columns: this.features, delimiter, encoding });
-    const columns = this.features.map((name) => columnIndex(table, name));
-    const values = readNumbers(table, columns, this.decimalMark(table, columns), FEATURE_FIX);
-    return rowsDataset(this.scaled(values), columns.length, [...table.rows.keys()]);
+    const kinds = new Map(
+      columns.map((column): [number, ColumnKind] => {
+        const kind = categorical.includes(column) ? "category" : kindOf(table, column);
+        // A column that was asked for by name is never left out.
+        return [column, listed && kind in LEFT_OUT_BECAUSE ? "category" : kind];
+      }),
+    );
+    if (isTraining) this.#kinds = { rows: table.rows, kinds };
+    return kinds;
   }
 }

@@ -4,9 +4,14 @@ import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import type { State, Stateful } from "../support/state.js";
 import { type Batch, collate } from "./collate.js";
-import { type BatchDataset, type Dataset, type Source, toSource } from "./datasets.js";
+import { type AsyncBatchDataset, type BatchDataset, type Dataset, type Source, toSource } from "./datasets.js";
 import { permutation, ShuffleBuffer } from "./shuffle.js";
 import { StreamBatcher } from "./stream-batcher.js";
+
+const BATCHES_AHEAD = 2;
+
+/** `stride` reads only every so many batches of a dataset with a length, as one rank of several does. */
+type Position = { epoch?: number; skip?: number; stride?: number };
 
 const tidied = <B>(make: () => B): B => tf.tidy(make as () => tf.TensorContainer) as B;
 
@@ -36,7 +41,8 @@ export class DataLoader<B = Batch> implements Stateful {
     this.source = toSource(dataset, this.collate);
     const { seed, shuffle } = this.settings;
     // An unshuffled loader draws nothing, so adding validation data does not change a seeded run.
-    this.seed = seed ?? (shuffle ? Math.floor(Math.random() * 2 ** 32) : 0);
+    const isRandom = shuffle || ("loadBatch" in this.source && this.source.isRandom);
+    this.seed = seed ?? (isRandom ? Math.floor(Math.random() * 2 ** 32) : 0);
   }
 
   get batchSize(): number {
@@ -45,12 +51,15 @@ export class DataLoader<B = Batch> implements Stateful {
 
   /** Batches in an epoch; undefined for a stream. */
   get length(): number | undefined {
-    return "getBatch" in this.source ? this.countBatches(this.source) : undefined;
+    return "length" in this.source ? this.countBatches(this.source) : undefined;
   }
 
   /** The batches of one epoch, without the first `skip`. Asynchronous only if the dataset is. */
-  iterate({ epoch = 0, skip = 0 }: { epoch?: number; skip?: number } = {}): Generator<B> | AsyncGenerator<B> {
-    if ("getBatch" in this.source) return this.readByIndex(this.source, epoch, skip);
+  iterate({ epoch = 0, skip = 0, stride = 1 }: Position = {}): Generator<B> | AsyncGenerator<B> {
+    if ("getBatch" in this.source) return this.readByIndex(this.source, { epoch, skip, stride });
+    if ("loadBatch" in this.source) return this.readAhead(this.source, { epoch, skip, stride });
+    if (stride !== 1)
+      throw new UsageError("A DataLoader over a stream cannot take a stride. Give it a dataset with a length.");
     const { batchSize, dropLast, shuffle, shuffleBuffer } = this.settings;
     const buffer = new ShuffleBuffer(shuffle ? shuffleBuffer : 1, this.seed, epoch);
     const collate = (samples: unknown[]) => tidied(() => this.collate(samples));
@@ -70,6 +79,11 @@ export class DataLoader<B = Batch> implements Stateful {
     yield* this.iterate({ epoch: this.plainPasses++ });
   }
 
+  trainingSettings(): State {
+    const { batchSize, shuffle, dropLast, shuffleBuffer } = this.settings;
+    return { batchSize, shuffle, dropLast, shuffleBuffer };
+  }
+
   stateDict(): State {
     return { seed: this.seed };
   }
@@ -78,17 +92,30 @@ export class DataLoader<B = Batch> implements Stateful {
     this.seed = state.seed as number;
   }
 
-  private countBatches({ length }: BatchDataset<B>): number {
+  private countBatches({ length }: { length: number }): number {
     return (this.settings.dropLast ? Math.floor : Math.ceil)(length / this.batchSize);
   }
 
-  private *readByIndex(dataset: BatchDataset<B>, epoch: number, skip: number): Generator<B> {
+  private *indexBatches(dataset: { length: number }, { epoch, skip, stride }: Required<Position>): Generator<number[]> {
     const indexAt = this.settings.shuffle ? permutation(dataset.length, this.seed, epoch) : (at: number) => at;
-    for (let batch = skip; batch < this.countBatches(dataset); batch++) {
+    for (let batch = skip; batch < this.countBatches(dataset); batch += stride) {
       const start = batch * this.batchSize;
       const length = Math.min(this.batchSize, dataset.length - start);
-      const indices = Array.from({ length }, (_, offset) => indexAt(start + offset));
-      yield tidied(() => dataset.getBatch(indices));
+      yield Array.from({ length }, (_, offset) => indexAt(start + offset));
     }
+  }
+
+  private *readByIndex(dataset: BatchDataset<B>, position: Required<Position>): Generator<B> {
+    for (const indices of this.indexBatches(dataset, position)) yield tidied(() => dataset.getBatch(indices));
+  }
+
+  private async *readAhead(dataset: AsyncBatchDataset<B>, position: Required<Position>): AsyncGenerator<B> {
+    const loading: Promise<() => B>[] = [];
+    for (const indices of this.indexBatches(dataset, position)) {
+      const batch = dataset.loadBatch(indices, { seed: this.seed, epoch: position.epoch });
+      batch.catch(() => {}); // Its error is thrown when its turn comes, if it does.
+      if (loading.push(batch) > BATCHES_AHEAD) yield tidied(await loading.shift()!);
+    }
+    while (loading.length > 0) yield tidied(await loading.shift()!);
   }
 }

@@ -13,15 +13,29 @@ export interface BatchDataset<B> {
   getBatch(indices: number[]): B;
 }
 
+/** Reads its samples asynchronously. A DataLoader asks for the next few batches while the model works on this one. */
+export interface AsyncBatchDataset<B> {
+  readonly length: number;
+  /** Whether `loadBatch` draws on the seed, as augmentation does. */
+  readonly isRandom?: boolean;
+  /** Resolves to a function that makes the tensors, so that a batch which is never used leaves none behind. */
+  loadBatch(indices: number[], pass: { seed: number; epoch: number }): Promise<() => B>;
+}
+
 type Samples = Iterable<unknown> | AsyncIterable<unknown>;
 
 /** Samples that can only be read in order, from the start. */
 export type StreamDataset = Samples | (() => Samples) | tf.data.Dataset<tf.TensorContainer>;
 
 export type Dataset<B> =
-  readonly unknown[] | Record<string, tf.Tensor> | IndexedDataset | BatchDataset<B> | StreamDataset;
+  | readonly unknown[]
+  | Record<string, tf.Tensor>
+  | IndexedDataset
+  | BatchDataset<B>
+  | AsyncBatchDataset<B>
+  | StreamDataset;
 
-export type Source<B> = BatchDataset<B> | { open(): Samples };
+export type Source<B> = BatchDataset<B> | AsyncBatchDataset<B> | { open(): Samples };
 
 function fromTensors<B>(columns: [string, tf.Tensor][]): BatchDataset<B> {
   const length = columns[0][1].shape[0];
@@ -55,7 +69,7 @@ export function toSource<B>(dataset: Dataset<B>, collate: (samples: unknown[]) =
   if (Array.isArray(dataset)) return indexed(dataset.length, (index) => dataset[index]);
   if (typeof dataset === "function") return { open: dataset };
   if (dataset instanceof tf.data.Dataset) return { open: () => samplesOf(dataset) };
-  if (has("getBatch")) return dataset as BatchDataset<B>;
+  if (has("getBatch") || has("loadBatch")) return dataset as Source<B>;
   if (has("get")) return indexed((dataset as IndexedDataset).length, (index) => (dataset as IndexedDataset).get(index));
   if (has("next")) {
     throw new UsageError("DataLoader: a generator can be read for only one epoch. Pass the function that makes it.");

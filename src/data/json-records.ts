@@ -68,6 +68,17 @@ export function withoutEmptyRows(table: Table): Table {
   return { ...table, rows };
 }
 
+/** A chat's turn, which tells a file of one chat from a file of many records. */
+const isMessage = (item: object) =>
+  /^(content,role|from,value)$/.test(
+    String(
+      Object.keys(item)
+        .map(folded)
+        .filter((key) => /^(content|role|from|value)$/.test(key))
+        .sort(),
+    ),
+  );
+
 /** The records of one JSON document: a list, a list under one key, or columns as pandas and `datasets` write them. */
 function recordsIn(document: unknown): unknown[] {
   if (!isRecord(document)) return Array.isArray(document) ? document : [document];
@@ -76,7 +87,7 @@ function recordsIn(document: unknown): unknown[] {
     return data.map((row) => Object.fromEntries(names.map((name, at) => [name, row[at]])));
   }
   const fields = Object.entries(document);
-  const lists = fields.filter(([key, value]) => key !== "messages" && Array.isArray(value) && isRecord(value[0]));
+  const lists = fields.filter(([, value]) => Array.isArray(value) && isRecord(value[0]) && !isMessage(value[0]));
   if (lists.length === 1) return lists[0][1] as unknown[];
   const keysOf = (column: unknown) => (typeof column === "object" && column !== null ? Object.keys(column) : []);
   const rowKeys = keysOf(fields[0]?.[1]);

@@ -43,6 +43,12 @@ function readImages(folder: string, set: "train" | "t10k"): Images {
   return { shape, pixels, labels };
 }
 
+/** A part of a set may lack the last digits, and other sets in these files have more classes. */
+const sizesOf = ({ shape: [, height, width], labels }: Images) => ({
+  inputShape: [height, width, 1],
+  numClasses: labels.reduce((most, label) => Math.max(most, label + 1), 10),
+});
+
 function range({ shape: [, height, width], pixels, labels }: Images, start: number, end: number): BatchDataset<Batch> {
   const size = height * width;
   return {
@@ -96,6 +102,7 @@ export class MNISTData extends SplitData {
     if (stage === "test" || stage === "predict") {
       if (this.splits?.test) return;
       const images = readImages(folder, "t10k");
+      this.sizes ??= sizesOf(images);
       this.splits = { ...this.splits, test: range(images, 0, images.labels.length) };
     } else if (!this.splits?.train) {
       const images = readImages(folder, "train");
@@ -106,6 +113,7 @@ export class MNISTData extends SplitData {
           `MNISTData: valSize is ${valSize}, but there are only ${total} training images. Lower it.`,
         );
       }
+      this.sizes = sizesOf(images);
       const end = total - valSize;
       this.splits = { ...this.splits, train: range(images, 0, end), val: range(images, end, total) };
     }

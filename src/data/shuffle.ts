@@ -12,6 +12,12 @@ function randomWords(seed: number, epoch: number): () => number {
   return () => mix(mix((counter = (counter + 0x9e3779b9) >>> 0)) ^ key);
 }
 
+/** Numbers from 0 to 1 for one sample in one epoch, whatever batch or rank it falls to. */
+export function sampleRandom(seed: number, epoch: number, sample: number): () => number {
+  const nextWord = randomWords(mix(randomWords(seed, epoch)() ^ mix(sample + 1)), sample);
+  return () => nextWord() / 2 ** 32;
+}
+
 const ROUNDS = 8;
 /** With narrower halves, a Feistel network favours some orders of a short list. */
 const MIN_HALF_BITS = 4;

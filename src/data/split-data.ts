@@ -3,9 +3,11 @@ import { UsageError } from "../support/errors.js";
 import type { Batch } from "./collate.js";
 import { DataLoader } from "./data-loader.js";
 import { DataModule } from "./data-module.js";
-import type { BatchDataset } from "./datasets.js";
+import type { AsyncBatchDataset, BatchDataset } from "./datasets.js";
 
-export type Splits = Partial<Record<"train" | "val" | "test" | "predict", BatchDataset<Batch>>>;
+export type Splits<B = unknown> = Partial<
+  Record<"train" | "val" | "test" | "predict", BatchDataset<B> | AsyncBatchDataset<B>>
+>;
 
 const share = z.number().min(0).lt(1, "Expected a share below 1, such as 0.1");
 
@@ -29,31 +31,31 @@ export function heldOut(total: number, share: number, least = 1): number {
 }
 
 /** The base of the built-in data modules, whose `setup` fills in `splits`. */
-export abstract class SplitData extends DataModule {
-  protected splits?: Splits;
+export abstract class SplitData<B = Batch> extends DataModule {
+  protected splits?: Splits<B>;
   protected abstract readonly settings: { batchSize: number; shuffle: boolean };
 
-  override trainDataloader(): DataLoader | undefined {
+  override trainDataloader(): DataLoader<B> | undefined {
     return this.loader("train");
   }
 
-  override valDataloader(): DataLoader | undefined {
+  override valDataloader(): DataLoader<B> | undefined {
     return this.loader("val");
   }
 
-  override testDataloader(): DataLoader | undefined {
+  override testDataloader(): DataLoader<B> | undefined {
     return this.loader("test");
   }
 
-  override predictDataloader(): DataLoader | undefined {
+  override predictDataloader(): DataLoader<B> | undefined {
     return this.loader("predict") ?? this.loader("test") ?? this.loader("val");
   }
 
-  private loader(split: keyof Splits): DataLoader | undefined {
+  private loader(split: keyof Splits): DataLoader<B> | undefined {
     if (!this.splits) throw new UsageError(`Call setup() on ${this.constructor.name} before asking it for a loader.`);
     const dataset = this.splits[split];
     if (!dataset?.length) return undefined;
     const { batchSize, shuffle } = this.settings;
-    return new DataLoader(dataset, { batchSize, shuffle: shuffle && split === "train" });
+    return new DataLoader<B>(dataset, { batchSize, shuffle: shuffle && split === "train" });
   }
 }

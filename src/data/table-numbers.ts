@@ -1,5 +1,5 @@
 import { UsageError } from "../support/errors.js";
-import { describeCell, type Table } from "./table.js";
+import { describeCell, type Row, type Table } from "./table.js";
 
 export type DecimalMark = "." | ",";
 
@@ -14,15 +14,34 @@ const BOOLEANS = new Map([
   ["false", 0],
 ]);
 
-/** NaN where the cell is not a number. */
-export function parseNumber(cell: string, decimal: DecimalMark): number {
-  if (/^-?\d+$/.test(cell)) return Number(cell);
-  if (!PATTERNS[decimal].test(cell)) return BOOLEANS.get(cell.toLowerCase()) ?? NaN;
-  const ungrouped = cell.replace(decimal === "." ? /[,\s'’]/g : /[.\s'’]/g, "");
-  return Number(ungrouped.replace(",", ".").replace("−", "-"));
+export const isMissing = (cell: string): boolean => /^(|n\/?a|#n\/a|<na>|nan|nat|null|\\n|\?)$/i.test(cell);
+
+export const isBoolean = (cell: string): boolean => BOOLEANS.has(cell.toLowerCase());
+
+/** The bare number in a spreadsheet's display of money: "$5", "5 €", "-$5", or "(5)" for a negative amount. */
+function withoutUnit(cell: string): string {
+  if (!/[\p{Sc}%)]/u.test(cell)) return cell;
+  return cell.replace(/^\((.*)\)$/, "-$1").replace(/^([+\-−]?)\p{Sc}\s?|\s?[\p{Sc}%]$/u, "$1");
 }
 
-export const looksNumeric = (cell: string): boolean => PATTERNS["."].test(cell) || PATTERNS[","].test(cell);
+/** NaN where the cell is not a number. "15%" is 0.15, as in the spreadsheet that showed it. */
+export function parseNumber(written: string, decimal: DecimalMark): number {
+  if (/^-?\d+$/.test(written)) return Number(written);
+  const cell = withoutUnit(written);
+  if (!PATTERNS[decimal].test(cell)) return BOOLEANS.get(cell.toLowerCase()) ?? NaN;
+  const ungrouped = cell.replace(decimal === "." ? /[,\s'’]/g : /[.\s'’]/g, "");
+  return Number(ungrouped.replace(",", ".").replace("−", "-")) / (written.includes("%") ? 100 : 1);
+}
+
+export function looksNumeric(written: string): boolean {
+  const cell = withoutUnit(written);
+  return PATTERNS["."].test(cell) || PATTERNS[","].test(cell);
+}
+
+export function numberAt(row: Row, column: number, decimal: DecimalMark): number {
+  const value = row.values?.[column];
+  return typeof value === "number" ? value : parseNumber(row.cells[column], decimal);
+}
 
 /** The mark that some cell proves, as "1,5" does and "1,234" does not. */
 export function detectDecimalMark(table: Table, columns: number[]): DecimalMark {
@@ -30,8 +49,8 @@ export function detectDecimalMark(table: Table, columns: number[]): DecimalMark 
   const doubt: Partial<Record<DecimalMark, string>> = {};
   for (const row of table.rows) {
     for (const column of columns) {
-      const cell = row.cells[column];
-      if (!/[.,]/.test(cell) || typeof row.values?.[column] === "number") continue;
+      if (!/[.,]/.test(row.cells[column]) || typeof row.values?.[column] === "number") continue;
+      const cell = withoutUnit(row.cells[column]);
       const [fitsPoint, fitsComma] = [PATTERNS["."].test(cell), PATTERNS[","].test(cell)];
       if (fitsPoint && fitsComma) doubt[cell.includes(".") ? "." : ","] ??= describeCell(table, row, column);
       else if (fitsPoint || fitsComma) proof[fitsPoint ? "." : ","] ??= describeCell(table, row, column);
@@ -47,19 +66,10 @@ export function detectDecimalMark(table: Table, columns: number[]): DecimalMark 
   throw new UsageError(`${unclear}, whose mark could separate decimals or thousands. Set decimal to "." or ",".`);
 }
 
-/** The columns' values, row by row. */
-export function readNumbers(table: Table, columns: number[], decimal: DecimalMark, fix: string): Float64Array {
-  const values = new Float64Array(table.rows.length * columns.length);
-  let next = 0;
-  for (const row of table.rows) {
-    for (const column of columns) {
-      const value = parseNumber(row.cells[column], decimal);
-      if (!Number.isFinite(Math.fround(value))) {
-        const expected = Number.isNaN(value) ? "is not a number" : "is too large for float32";
-        throw new UsageError(`${describeCell(table, row, column)}, which ${expected}. ${fix}`);
-      }
-      values[next++] = value;
-    }
-  }
-  return values;
+/** A cell that must hold a number. */
+export function readNumber(table: Table, row: Row, column: number, decimal: DecimalMark, fix: string): number {
+  const value = numberAt(row, column, decimal);
+  if (Number.isFinite(Math.fround(value))) return value;
+  const fault = Number.isNaN(value) ? "is not a number" : "is too large for float32";
+  throw new UsageError(`${describeCell(table, row, column)}, which ${fault}. ${fix}`);
 }

@@ -8,6 +8,8 @@ export interface Row {
   cells: string[];
   /** The values themselves, where the format has types: JSON, Parquet, or objects in memory. */
   values?: unknown[];
+  /** Its own file, in a table that joins several. */
+  source?: Pick<Table, "path" | "unit">;
 }
 
 export interface Table {
@@ -131,10 +133,30 @@ export function columnIndex(table: Table, name: string): number {
 export const valueAt = (row: Row, column: number): unknown => (row.values ?? row.cells)[column];
 
 /** A row, in the words of an error message. */
-export const describeRow = ({ path, unit }: Table, row: Row): string => `${path}, ${unit} ${row.line}`;
+export function describeRow(table: Table, row: Row): string {
+  const { path, unit } = row.source ?? table;
+  return `${path}, ${unit} ${row.line}`;
+}
 
 /** A cell, in the words of an error message. */
 export function describeCell(table: Table, row: Row, column: number): string {
   const value = row.cells[column] === "" ? "an empty cell" : JSON.stringify(row.cells[column].slice(0, 40));
   return `${describeRow(table, row)}, has ${value} in column "${table.headings[column]}"`;
+}
+
+/** The named columns of several tables, one below the other. */
+export function joinTables(tables: Table[], headings: string[]): Table {
+  const rows = tables.flatMap((source) => {
+    const columns = headings.map((name) => columnIndex(source, name));
+    const pick = <Value>(values: Value[]) => columns.map((column) => values[column]);
+    return source.rows.map(({ line, cells, values }) => ({
+      line,
+      cells: pick(cells),
+      values: values && pick(values),
+      source,
+    }));
+  });
+  const path = `${tables[0].path} and ${tables.length - 1} more`;
+  if (rows.length > MAX_LINES) throw new UsageError(`${path} have over ${MAX_LINES} rows, the limit for a table.`);
+  return { ...tables[0], path, headings, rows };
 }

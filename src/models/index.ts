@@ -15,3 +15,8 @@ export type { DecoderCache } from "./decoder-cache.js";
 export { Backbone, defineHead, families, labelsOf, registerFamily } from "./families/index.js";
 export type { Family, Head, ImageInputs, ModelConfig, ModelInputs, Task, TextInputs } from "./families/index.js";
 export { Network, type NetworkOptions } from "./network.js";
+export { loadModel } from "./load-model.js";
+export { Classifier, type PredictOptions } from "./tasks/classifier.js";
+export { ImageClassifier } from "./tasks/image-classifier.js";
+export type { Prediction } from "./tasks/predictions.js";
+export { TextClassifier } from "./tasks/text-classifier.js";

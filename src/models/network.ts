@@ -16,7 +16,7 @@ import type { Head, ModelConfig, ModelInputs, ProblemType, Task } from "./famili
 import "./families/index.js";
 import { families, familyOf } from "./families/registry.js";
 import { resolveModelSync } from "./hub/index.js";
-import { checkFitsInMemory, initialize, planShardsOf } from "./pretrained/empty-model.js";
+import { checkFitsInMemory, initialize, planShardsOf, zerosFor } from "./pretrained/empty-model.js";
 import { readConfig } from "./pretrained/folder.js";
 import { fillFromFolder, type LoadOptions } from "./pretrained/load.js";
 import { saveFolder, type Extras, type SaveOptions } from "./pretrained/save.js";
@@ -30,6 +30,10 @@ export interface NetworkOptions extends LoadOptions {
   /** The names of a classifier's outputs. See `setLabels`. */
   labels?: readonly string[];
   problemType?: ProblemType;
+  /** Leaves it to the caller to say which layers start from random weights. */
+  isQuiet?: boolean;
+  /** Starts from zeros, which is much faster than random weights, because a checkpoint will fill them. */
+  isFilledLater?: boolean;
 }
 
 const TASK_WORDS: Record<Task, string> = {
@@ -99,14 +103,19 @@ export class Network {
   readonly #source?: string;
   /** The linear layers outside the backbone. The last gives the logits. */
   readonly #headLayers: string[];
+  readonly #isQuiet?: boolean;
   #fresh: string[] = [];
 
   /** Puts the layers in fields of `owner`, so that its parameters have transformers' names. */
-  constructor(owner: Module, { task, pretrained, config, labels, problemType, ...options }: NetworkOptions) {
+  constructor(
+    owner: Module,
+    { task, pretrained, config, labels, problemType, isQuiet, isFilledLater, ...options }: NetworkOptions,
+  ) {
     const origin = pretrained === undefined ? undefined : resolveModelSync(pretrained, { revision: options.revision });
     const saved = origin && readConfig(origin.folder);
     this.#owner = owner;
     this.#source = pretrained;
+    this.#isQuiet = isQuiet;
     this.config = saved && !config ? saved : parseConfig({ ...saved, ...config });
     this.#head = Network.checkTask(this.config, task, pretrained ?? "This config");
     const model = buildEmpty(this.#head, this.config);
@@ -121,11 +130,11 @@ export class Network {
       origins.set(Reflect.get(model, field), { folder: this.folder, revision: this.revision });
     } else {
       checkFitsInMemory("config", model, "float32", "Use smaller sizes.");
-      initialize(model);
+      initialize(model, isFilledLater ? zerosFor : initialized);
     }
     Object.assign(owner, model.train(owner.training));
     if (labels) this.#relabel(labels, problemType);
-    if (pretrained) announceFresh(pretrained, this.#fresh);
+    if (pretrained && !isQuiet) announceFresh(pretrained, this.#fresh);
   }
 
   /** The family's head for a task, or a message that says which families have one. */
@@ -156,6 +165,11 @@ export class Network {
     return this.#fresh;
   }
 
+  /** The layer that gives the logits. */
+  get lastLayer(): Linear {
+    return new Map(this.#owner.namedModules()).get(this.#headLayers.at(-1) as string) as Linear;
+  }
+
   /** The logits. */
   forward(inputs: ModelInputs | tf.Tensor): tf.Tensor {
     return tf.tidy(() => this.#head.forward(this.#owner, inputs as ModelInputs));
@@ -168,7 +182,7 @@ export class Network {
   setLabels(labels: readonly string[], problemType?: ProblemType): void {
     const before = this.#fresh;
     this.#relabel(labels, problemType);
-    if (this.#source) announceFresh(this.#source, this.#fresh.slice(before.length));
+    if (this.#source && !this.#isQuiet) announceFresh(this.#source, this.#fresh.slice(before.length));
   }
 
   #relabel(labels: readonly string[], problemType?: ProblemType): void {

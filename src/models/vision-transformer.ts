@@ -7,7 +7,8 @@ import { declareLinear } from "../nn/linear-layers.js";
 import { constantParameter, normalParameter, uniformParameter } from "../nn/variables.js";
 import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
-import { Classifier } from "./classifiers.js";
+import { classWeightOption } from "./tasks/losses.js";
+import { imageShapeOption, numClassesOption, StackClassifier } from "./tasks/stack-classifier.js";
 
 const size = z.int().positive();
 
@@ -105,7 +106,7 @@ class Patches extends Module {
   positions: tf.Variable;
   readonly #side: number;
 
-  constructor({ inputShape: [height, width, channels], patchSize, hiddenSize }: Settings) {
+  constructor([height, width, channels]: number[], { patchSize, hiddenSize }: Settings) {
     super();
     this.#side = patchSize;
     this.projection = new Dense(patchSize ** 2 * channels, hiddenSize);
@@ -122,35 +123,41 @@ class Patches extends Module {
 }
 
 /** Square patches, pre-norm transformer blocks, and a linear head on the mean token. Images are channels-last. */
-export class VisionTransformer extends Classifier {
+export class VisionTransformer extends StackClassifier {
   static readonly options = z.strictObject({
-    inputShape: z.tuple([size, size, size]).default([28, 28, 1]).describe("Height, width and channels of an image."),
+    inputShape: imageShapeOption,
     patchSize: size.default(7).describe("Side of a patch. It must divide the height and the width."),
     hiddenSize: size.default(64).describe("Width of a token."),
     numLayers: size.max(1024).default(4).describe("Number of transformer blocks."),
     numHeads: size.default(4).describe("Attention heads. They must divide the hidden size."),
     mlpSize: size.default(256).describe("Width of each block's hidden layer."),
-    numClasses: z.int().min(2).default(10).describe("Number of classes. Labels run from 0."),
+    numClasses: numClassesOption,
     dropout: z.number().min(0).lt(1).default(0).describe("Share of each block's two outputs dropped in training."),
+    classWeight: classWeightOption,
   });
 
-  readonly #inputShape: number[];
   readonly #heads: number;
 
   constructor(options?: z.input<typeof VisionTransformer.options>) {
     const settings = parseOptions("VisionTransformer", VisionTransformer.options, options);
-    const { inputShape, patchSize, hiddenSize, numHeads, numLayers } = settings;
-    const [height, width] = inputShape;
-    if (height % patchSize !== 0 || width % patchSize !== 0) {
-      throw new UsageError(`VisionTransformer: patchSize is ${patchSize}, but it must divide ${height} and ${width}.`);
-    }
+    const { patchSize, hiddenSize, numHeads, numLayers } = settings;
     if (hiddenSize % numHeads !== 0) {
       throw new UsageError(`VisionTransformer: numHeads is ${numHeads}, but it must divide hiddenSize, ${hiddenSize}.`);
     }
-    const patches = new Patches(settings);
-    const blocks = Array.from({ length: numLayers }, () => new Block(settings));
-    super([patches, ...blocks, new Norm(hiddenSize), (x: tf.Tensor) => tf.mean(x, 1)], hiddenSize, settings.numClasses);
-    this.#inputShape = inputShape;
+    const build = (inputShape: number[]) => {
+      const [height, width] = inputShape;
+      if (height % patchSize !== 0 || width % patchSize !== 0) {
+        throw new UsageError(
+          `VisionTransformer: patchSize is ${patchSize}, but it must divide ${height} and ${width}.`,
+        );
+      }
+      const patches = new Patches(inputShape, settings);
+      const blocks = Array.from({ length: numLayers }, () => new Block(settings));
+      return { layers: [patches, ...blocks, new Norm(hiddenSize), (x: tf.Tensor) => tf.mean(x, 1)], width: hiddenSize };
+    };
+    // With patches that do not divide 28 pixels, it still has to be built before its data is known.
+    const side = Math.ceil(28 / patchSize) * patchSize;
+    super({ settings, usualShape: [side, side, 1], build });
     this.#heads = numHeads;
   }
 
@@ -160,12 +167,5 @@ export class VisionTransformer extends Classifier {
       { match: "*.up", style: "column" },
       { match: ["*.output", "*.down"], style: "row" },
     ];
-  }
-
-  protected checkSample(shape: number[]): void {
-    if (tf.util.arraysEqual(shape, this.#inputShape)) return;
-    throw new UsageError(
-      `VisionTransformer: inputShape is [${this.#inputShape}], but a sample is [${shape}]. It takes [height, width, channels].`,
-    );
   }
 }

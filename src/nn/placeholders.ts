@@ -19,3 +19,5 @@ export function placeholder(shape: number[], initialize: () => tf.Variable): tf.
 
 /** A real variable with the initial values that a placeholder stands for. Any other variable has them already. */
 export const initialized = (variable: tf.Variable): tf.Variable => initializers.get(variable)?.() ?? variable;
+
+export const isPlaceholder = (variable: tf.Variable): boolean => initializers.has(variable);

@@ -13,7 +13,7 @@ type Dataset = tf.data.Dataset<tf.TensorContainer>;
 
 /** A DataLoader can go straight to a position. */
 interface Seekable {
-  iterate(position: { epoch: number; skip: number }): Batches;
+  iterate(position: { epoch: number; skip: number; stride?: number }): Batches;
 }
 
 /** Batches, or a function that makes them afresh for each pass. */
@@ -126,13 +126,13 @@ export class BatchReader {
     const isOurs = (tensor: tf.Tensor) => tensor.id > newestOwnedId && !tensor.kept && !(tensor instanceof tf.Variable);
     // An indexed loader gets anywhere at no cost, so it never makes the other ranks' batches.
     const jumps = stride > 1 && source instanceof DataLoader && this.length !== undefined;
-    const open = (skip: number) => this.#inStream([...pass.randomKey, -1], () => this.#open({ ...pass, skip }));
-    let position = isSeekable(source) ? pass.skip * stride : 0;
-    let iterator = await open(position);
+    let position = isSeekable(source) ? pass.skip * stride + (jumps ? seat : 0) : 0;
+    const open = () => this.#open({ ...pass, skip: position }, jumps ? { stride } : {});
+    const iterator = await this.#inStream([...pass.randomKey, -1], open);
     let found: Found = "batch";
 
     const seek = async (wanted: number): Promise<unknown> => {
-      if (jumps) iterator = await open((position = wanted));
+      if (jumps) position = wanted;
       for (; found === "batch"; position++) {
         const next = await this.#next(iterator, pass, position);
         if (!next || next.done) found = !next ? "stalled" : position === 0 ? "empty" : "end";
@@ -189,9 +189,9 @@ export class BatchReader {
     if (isDataset(this.#source)) passesOpened.set(this.#source, (passesOpened.get(this.#source) ?? 1) - 1);
   }
 
-  #open({ epoch, skip }: Pass): BatchIterator | Promise<BatchIterator> {
+  #open({ epoch, skip }: Pass, spacing: { stride?: number }): BatchIterator | Promise<BatchIterator> {
     const source = this.#source;
-    if (isSeekable(source)) return iteratorOf(source.iterate({ epoch, skip }));
+    if (isSeekable(source)) return iteratorOf(source.iterate({ epoch, skip, ...spacing }));
     if (isDataset(source)) return openDataset(source, epoch);
     return iteratorOf(typeof source === "function" ? source({ epoch }) : source);
   }

@@ -221,10 +221,16 @@ export class Run {
       },
     };
     if (goesFirst) await module.setup?.(stage, tooEarly);
-    await datamodule?.setup(stage, { tokenizer: module.tokenizer });
+    const checkpointVersion = checkpoint?.version;
+    await datamodule?.setup(stage, {
+      tokenizer: module.tokenizer,
+      model: module,
+      checkpointVersion,
+      notify: this.notify,
+    });
     this.#shareState(datamodule);
     if (checkData) explaining(checkData);
-    if (!goesFirst) await module.setup?.(stage, { datamodule });
+    if (!goesFirst) await module.setup?.(stage, { datamodule, checkpointVersion });
   }
 
   #tearDown(): void {

@@ -37,6 +37,8 @@ export type OptimizerConfig =
 export interface SetupContext {
   /** The run's data module, which has been set up. */
   readonly datamodule?: DataModule;
+  /** The format of the checkpoint that the run is about to load, if any. Format 1 holds no fitted state. */
+  readonly checkpointVersion?: number;
 }
 
 /** A model together with its steps and its optimizer. Tensors made in a step are disposed when it ends. */

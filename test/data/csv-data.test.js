@@ -1,9 +1,12 @@
 import fc from "fast-check";
 import { CSVData } from "trencadis";
-import { expect, test, vi } from "vitest";
+import { expect, test } from "vitest";
 import { parseNumber } from "../../src/data/table-numbers.js";
 import { scratchFile } from "../io/scratch.js";
+import { capturePrinted } from "../tasks/helpers.js";
 import { readBatches, readField } from "./batches.js";
+
+const printed = capturePrinted();
 
 function load(content, options) {
   const data = new CSVData({
@@ -66,12 +69,10 @@ test("fractions are a target, small indices are classes, and task decides the re
 });
 
 test("class names that differ in case are merged with a warning, unless they are exact", () => {
-  const warn = vi.spyOn(console, "warn").mockImplementation(() => {});
   const content = "x,kind\n1,a\n2,A";
   expect(load(content).classes).toEqual(["a"]);
-  expect(warn.mock.calls[0][0]).toMatch(/"A" and "a" are read as one class/);
+  expect(printed()).toMatch(/"A" and "a" are read as one class/);
   expect(load(content, { exactLabels: true }).classes).toEqual(["A", "a"]);
-  warn.mockRestore();
 });
 
 test("a table past the limit on lines is refused before it is parsed", () => {
@@ -108,8 +109,7 @@ test.each([
   ["x,kinds\n1,a", /no column "kind".*Did you mean "kinds"/],
   ["x;kind\n1.234;a", /line 2, has "1.234" in column "x".*Set decimal/],
   ["x;kind\n1.5;a\n1,5;b", /mixed.*line 2.*line 3/],
-  ["x,kind\n1,a\n\n,b", /line 4, has an empty cell in column "x"/],
-  ["x,kind\n0x10,a", /"0x10" in column "x", which is not a number/],
+  ["x,kind\n1,a\n\n2,b\n0x10,a", /line 5, has "0x10" in column "x", which is not a number/],
   ["x,kind\n1e60,a", /too large/],
   ["x,kind\n1,a\n2,", /line 3.*Give the row a label/],
   ["x,kind\n1,0.5\n2,1.5\n3,heavy", /line 4, has "heavy"/],

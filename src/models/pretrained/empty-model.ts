@@ -8,7 +8,7 @@ import type { ShardRule } from "../../distributed/planning/rules.js";
 import { shapesOf } from "../../distributed/tensor-parallel/shapes.js";
 import type { Module } from "../../nn/index.js";
 import { joinPath } from "../../nn/names.js";
-import { initialized } from "../../nn/placeholders.js";
+import { initialized, isPlaceholder } from "../../nn/placeholders.js";
 import { UsageError } from "../../support/errors.js";
 
 /** A field that holds a variable. Tied variables have several. */
@@ -35,11 +35,14 @@ export function slotsOf(holder: object, path: string): Slot[] {
 export const allSlots = (model: Module): Slot[] =>
   model.namedModules().flatMap(([path, module]) => slotsOf(module, path));
 
+export const zerosFor = (empty: tf.Variable): tf.Variable =>
+  isPlaceholder(empty) ? tf.tidy(() => tf.variable(tf.zeros(empty.shape), empty.trainable)) : empty;
+
 /** Gives every parameter its initial values. */
-export function initialize(model: Module): void {
+export function initialize(model: Module, make = initialized): void {
   const made = new Map<tf.Variable, tf.Variable>();
   for (const { holder, key, empty } of allSlots(model)) {
-    if (!made.has(empty)) made.set(empty, initialized(empty));
+    if (!made.has(empty)) made.set(empty, make(empty));
     Reflect.set(holder, key, made.get(empty));
   }
 }

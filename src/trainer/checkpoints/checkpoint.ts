@@ -72,6 +72,8 @@ export class OpenCheckpoint {
   readonly fitted: SettingsByOwner;
   /** The settings and the fitted state of the data module that the model was trained with. */
   readonly datamodule: DataRecord | undefined;
+  /** 1 for a file that does not describe its model, as plain weights do not either. */
+  readonly version: 1 | 2;
   readonly #fittedAlready = new WeakSet<Module>();
 
   constructor(
@@ -79,13 +81,14 @@ export class OpenCheckpoint {
     private readonly io = new CheckpointIO(),
   ) {
     const skipTensor = () => tf.scalar(0);
-    [this.settings, this.fitted, this.datamodule] = this.#read(
+    [this.settings, this.fitted, this.datamodule, this.version] = this.#read(
       skipTensor,
       ({ state }) =>
         [
           parsePart(state, "settings", MODEL_PARTS.settings) ?? {},
           parsePart(state, "fitted", MODEL_PARTS.fitted) ?? {},
           parsePart(state, "datamodule", MODEL_PARTS.datamodule),
+          state && "settings" in state ? 2 : 1,
         ] as const,
     );
   }
