@@ -106,6 +106,8 @@ export interface Addon {
   writeTokens(x: Handle, cache: Handle, position: number, batch: number, capacity: number, width: number): void;
   gather(x: Handle, indices: Handle, y: Handle, outer: number, length: number, inner: number): void;
   scatterAdd(x: Handle, indices: Handle, y: Handle, outer: number, length: number, inner: number): void;
+  /** As `scatterAdd`, but onto what y holds. */
+  scatterAddTo: Addon["scatterAdd"];
 
   matMul(
     a: Handle,

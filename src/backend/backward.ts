@@ -53,6 +53,11 @@ function checkGradient(node: TapeNode, key: string, input: tf.Tensor, dx: tf.Ten
 /** Two 16-bit gradients of one tensor add up to a 16-bit one. */
 const followInputs = () => undefined;
 
+/** An input's gradient from its other uses. A thunk may take `total` out, change it in place, and return the whole sum. */
+export interface GradientSoFar {
+  total?: tf.Tensor;
+}
+
 function propagate(node: TapeNode, wanted: Set<number>, totals: Map<number, tf.Tensor>): void {
   const dys = node.outputs.map((output) => totals.get(output.id));
   const inputs = Object.entries(node.inputs).filter(([, input]) => input && wanted.has(input.id));
@@ -66,12 +71,13 @@ function propagate(node: TapeNode, wanted: Set<number>, totals: Map<number, tf.T
       if (mayLackOne) continue;
       throw new Error(`Cannot backprop through input ${key}. Available gradients found: ${Object.keys(thunks)}.`);
     }
-    const dx = thunks[key]();
+    const earlier = totals.get(input.id);
+    const sum: GradientSoFar = { total: earlier };
+    const dx = (thunks[key] as (sum: GradientSoFar) => tf.Tensor)(sum);
     if (mayLackOne && !isGradientOf(input, dx)) continue;
     checkGradient(node, key, input, dx);
-    const earlier = totals.get(input.id);
     // A gradient function may hand back a tensor that it does not own, so each total is a handle of our own.
-    const total = earlier ? precisionPolicy.with(followInputs, () => tf.add(earlier, dx)) : tf.clone(dx);
+    const total = earlier && sum.total ? precisionPolicy.with(followInputs, () => tf.add(earlier, dx)) : tf.clone(dx);
     totals.set(input.id, tf.keep(total));
     earlier?.dispose();
   }

@@ -108,7 +108,8 @@ onTapeNode((node) => {
   const policy = isHalf(precision) ? fixedPolicies[precision] : null;
   node.gradient = (dys) => {
     const thunks = { ...precisionPolicy.with(policy, () => gradient(dys)) };
-    for (const [key, thunk] of Object.entries(thunks)) thunks[key] = () => precisionPolicy.with(policy, thunk);
+    for (const [key, thunk] of Object.entries(thunks))
+      thunks[key] = (...args) => precisionPolicy.with(policy, () => thunk(...args));
     return thunks;
   };
 });

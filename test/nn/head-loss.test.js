@@ -75,6 +75,21 @@ test.each([nn.Linear, OwnHead])("the logits are never whole: %o", (Head) => {
   expect(memoryStats().MaxInUse - before).toBeLessThan((4096 * CLASSES * 4) / 3);
 });
 
+test("a tied table's gradient is added up in place, and never in a tensor that another gradient shares", () => {
+  const [table, other, ids] = [normal([CLASSES, 64], 1), normal([CLASSES, 64], 2), integers([9], 4)];
+  const tied = (lookUp) => (weight) => headLoss(new nn.Linear(64, CLASSES, { weight }), lookUp(weight, ids), ids);
+  const weight = tf.variable(table);
+  const gradientOf = (lookUp) => tf.variableGrads(() => tied(lookUp)(weight), [weight]).grads[weight.name];
+  const expected = gradientOf(tf.gather);
+  resetPeakMemoryStats();
+  const before = memoryStats().InUse;
+  expectClose(gradientOf(fused.embedding), expected);
+  expect(memoryStats().MaxInUse - before).toBeLessThan(1.5 * 4 * table.size);
+
+  const shared = (a, b) => tf.add(tf.sum(fused.embedding(a, ids)), tf.sum(tf.mul(tf.add(a, b), other)));
+  expectClose(tf.grads(shared)([table, other])[1], other, 0);
+});
+
 test("a label out of range is named, and with none that counts the loss is 0", () => {
   const { head, hidden } = makeJob(2);
   expect(() => headLoss(head, hidden, tf.tensor([[0, CLASSES]], undefined, "int32"))).toThrow(`Label ${CLASSES}`);

@@ -1,5 +1,6 @@
 /** The gradients of the native fused kernels. On other engines, tfjs differentiates the plain definitions. */
 import * as tf from "@tensorflow/tfjs";
+import type { GradientSoFar } from "../backward.js";
 import { runKernel, type GradientThunks } from "../engine-hook.js";
 import { precisionPolicy, type KernelPrecision } from "../kernel-precision.js";
 import { declareTraits } from "../kernel-traits.js";
@@ -8,7 +9,9 @@ import { isHalf } from "../formats.js";
 import { storageOf } from "../storage.js";
 import { product } from "./product.js";
 
-declareTraits(["AttentionGrad", "RmsNormGrad", "LayerNormGrad", "SwiGluGrad", "CrossEntropyGrad"], { exempt: true });
+declareTraits(["AttentionGrad", "RmsNormGrad", "LayerNormGrad", "SwiGluGrad", "CrossEntropyGrad", "AddToRows"], {
+  exempt: true,
+});
 declareTraits(["ConvolutionInputGrad", "ConvolutionWeightGrad"], { exempt: true });
 
 function define(
@@ -79,7 +82,13 @@ define("Rotary", ["cos", "sin"], (dy, saved, attrs: { inverse?: boolean }) => ({
 }));
 define("Gelu", ["x"], (dy, saved, attrs) => ({ x: () => runKernel("GeluGrad", { ...saved, dy }, attrs) }));
 define("Embedding", ["weight", "ids"], (dy, { weight, ids }) => ({
-  weight: () => scatterAdd(dy, ids, weight.shape, 0),
+  // A table that is tied to the head has a gradient already, and only the rows that were read add to it.
+  weight: (sum: GradientSoFar = {}) => {
+    const table = sum.total;
+    if (!table || storageOf(table) !== "float32") return scatterAdd(dy, ids, weight.shape, 0);
+    delete sum.total;
+    return runKernel("AddToRows", { table, x: dy, indices: ids });
+  },
 }));
 define("CrossEntropy", ["logits", "labels"], (dy, saved, attrs) => ({
   logits: () => runKernel("CrossEntropyGrad", { ...saved, dy }, attrs),

@@ -1,6 +1,7 @@
 import * as tf from "@tensorflow/tfjs";
 import type { Addon } from "../addon.js";
 import { NATIVE_BACKEND } from "../storage.js";
+import "./add-rows.js";
 import "./batch-norm.js";
 import "./convolution.js";
 import "./elementwise.js";

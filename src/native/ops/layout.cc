@@ -105,6 +105,7 @@ void Gather(Call& call) {
 }
 
 // Each task owns some rows of the table and adds to them in order, so the sums are reproducible. Strays are dropped.
+template <bool kStartsFromZeros>
 void ScatterAdd(Call& call) {
   const Lookup at(call);
   const size_t picks = at.indices.count;
@@ -119,7 +120,7 @@ void ScatterAdd(Call& call) {
       const size_t o = task / bands, first = task % bands * at.length / bands,
                    last = (task % bands + 1) * at.length / bands;
       float* table = at.target.Floats() + o * at.length * at.inner;
-      std::fill(table + first * at.inner, table + last * at.inner, 0.0f);
+      if (kStartsFromZeros) std::fill(table + first * at.inner, table + last * at.inner, 0.0f);
       for (size_t i = 0; i < picks; i++) {
         const size_t index = at.indices.Integers()[i];
         if (index < first || index >= last) continue;
@@ -130,7 +131,11 @@ void ScatterAdd(Call& call) {
   });
 }
 
-const Exports exports = {{"copy", Copy}, {"writeTokens", WriteTokens}, {"gather", Gather}, {"scatterAdd", ScatterAdd}};
+const Exports exports = {{"copy", Copy},
+                         {"writeTokens", WriteTokens},
+                         {"gather", Gather},
+                         {"scatterAdd", ScatterAdd<true>},
+                         {"scatterAddTo", ScatterAdd<false>}};
 
 }  // namespace
 }  // namespace trencadis
