@@ -10,7 +10,7 @@ import {
   Trainer,
   TrainingModule,
 } from "trencadis";
-import { expect, test, vi } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { cli, results } from "../cli/in-process.js";
 import { scratchFolder } from "../io/scratch.js";
 import { captured, fixture, freshConfig, linear, oneLayer, output, readJson, X } from "./helpers.js";
@@ -71,6 +71,34 @@ test("a Trainer measures, saves when the run ends, and quantizes from true, an o
   expect(await throughTrainer("test", { fp8DataPath, device: "gaudi3" }, gaudi3)).toBe(WORKED);
   await expect(throughTrainer("test", {})).rejects.toThrow(/no measurements at .*hqt_output/);
   await expect(throughTrainer("test", { quant: 3, fp8DataPath })).rejects.toThrow(/false to measure/);
+});
+
+test("a Trainer measures with no folder given, stops when told, and will not run another model", async () => {
+  captured("error");
+  const home = process.cwd();
+  process.chdir(scratchFolder());
+  onTestFinished(() => process.chdir(home));
+  const [model, plugin] = [new Predictor(), new HPUPrecisionPlugin({ precision: "fp8" })];
+  const trainer = new Trainer({ accelerator: "hpu", plugins: [plugin], logger: false, enableProgressBar: false });
+  const predict = async (subject) => (await trainer.predict(subject, [{ xs: tf.tensor(X) }]))[0].dataSync()[0];
+  plugin.convertModules(model, { inference: true, quant: false });
+  await expect(predict(new Predictor())).rejects.toThrow(/inference of another model/);
+  await predict(model);
+  plugin.restoreModules();
+  expect(Object.hasOwn(model.fc, "forward")).toBe(false);
+  plugin.convertModules(model, { inference: true, quant: true });
+  expect(await predict(model)).toBe(WORKED);
+});
+
+test("a Trainer uses QUANT_CONFIG for inference, and otherwise says that it does not", async () => {
+  const [warnings] = [captured("warn"), captured("error")];
+  const path = join(scratchFolder(), "q.json");
+  writeFileSync(path, '{ "scale_method": "unit_scale", "allowlist": { "names": ["fc"] } }');
+  vi.stubEnv("QUANT_CONFIG", path);
+  expect(await throughTrainer("predict", {})).toBe(1.25 * 0.46875 - 7.5 * 0.1015625);
+  expect(warnings).toEqual([]);
+  await new Trainer({ logger: false, enableProgressBar: false }).predict(new Predictor(), [{ xs: tf.tensor(X) }]);
+  expect(warnings).toEqual([expect.stringMatching(/QUANT_CONFIG is set, but this run neither/)]);
 });
 
 test("nothing is logged unless a variable asks, and the log rotates", () => {

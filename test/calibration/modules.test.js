@@ -1,9 +1,19 @@
 import * as tf from "@tensorflow/tfjs";
-import { convert, fused, Llama, nn, prepare, registerPatchedModule, seedEverything, storageOf } from "trencadis";
+import {
+  finalizeCalibration,
+  convert,
+  fused,
+  Llama,
+  nn,
+  prepare,
+  registerPatchedModule,
+  seedEverything,
+  storageOf,
+} from "trencadis";
 import { expect, test } from "vitest";
 import { attendInSteps } from "../../src/quantization/inc/attention.js";
 import { SCALE_METHODS } from "../../src/quantization/inc/scale-methods.js";
-import { freshConfig, linear, measure, modelOf, oneLayer, output, readJson, X } from "./helpers.js";
+import { captured, freshConfig, linear, measure, modelOf, oneLayer, output, readJson, X } from "./helpers.js";
 
 const WORKED = -0.17578125;
 const UNIT = { scale_method: "unit_scale" };
@@ -105,19 +115,24 @@ test("the KV cache holds one byte a value and restores it with the same scale", 
 });
 
 test.each([
-  [130, 130, true],
-  [3, 9, true],
-  [5, 2, false],
-])("attention in steps equals the fused op for %d queries and %d keys", (queries, keys, causal) => {
+  [130, 130, { causal: true }],
+  [3, 9, { causal: true }],
+  [5, 2, {}],
+  [131, 131, { causal: true, window: 7, scale: 0.3, padded: true }],
+  [131, 131, { window: 7 }],
+  [131, 131, { padded: true }],
+  [9, 9, { packed: [4, 5] }],
+])("attention in steps equals the fused op for %d queries and %d keys, %j", (queries, keys, { padded, ...options }) => {
   const [q, k, v] = [
     [queries, 4],
     [keys, 2],
     [keys, 2],
-  ].map((sizes, i) => tf.randomNormal([2, ...sizes, 4], 0, 1, "float32", i));
+  ].map((sizes, i) => tf.randomNormal([options.packed ? 1 : 2, ...sizes, 4], 0, 1, "float32", i));
+  if (padded) options.mask = tf.randomUniform([2, keys], 0, 2, "int32", 1);
   expect(
     distance(
-      attendInSteps(q, k, v, { causal }, (p) => p),
-      fused.attention(q, k, v, { causal }),
+      attendInSteps(q, k, v, options, (p) => p),
+      fused.attention(q, k, v, options),
     ),
   ).toBeLessThan(1e-5);
 });
@@ -162,6 +177,56 @@ test("lists match types exactly and names as unanchored patterns, and the blockl
   expect(patched({ allowlist: { names: ["layers.1"] }, blocklist: { names: ["1$"] } })).toEqual(["layers.10"]);
   expect(patched({ blocklist: { types: ["Linear", "Mat"] } })).toEqual(["mm"]);
   expect(() => patched({ allowlist: { names: ["LAYERS"] } })).toThrow(/leave no module/);
+});
+
+test("a type may have its PyTorch path, and whatever matches nothing is named", async () => {
+  const warnings = captured("warn");
+  const keys = { allowlist: { types: ["torch.nn.Linear", "Conv3d"] }, blocklist: { names: ["lm-head"] } };
+  const model = convert(oneLayer(), { scale_method: "unit_scale", ...keys });
+  expect((await finalizeCalibration(model)).modules).toEqual(["fc"]);
+  const unit = { scale_value_type: "FIXED_VALUE", rounding_method: "SCALE_UNIT" };
+  const pair = { weight: unit, activation: unit };
+  convert(oneLayer(), { scale_method: { default: pair, nodes: { fc: pair, fc2: pair }, layers: { 3: pair } } });
+  convert(oneLayer(), { scale_method: "unit_scale", scale_params: { input_backoff: 0.5 } });
+  expect(warnings).toEqual(
+    [
+      /allowlist.*matches "Conv3d"\./,
+      /blocklist.*"lm-head"/,
+      /scale_method.*matches "fc2", "3"/,
+      /no effect on unit_scale/,
+    ].map((pattern) => expect.stringMatching(pattern)),
+  );
+});
+
+test("modules are known by what they are, and those that may do more are named", async () => {
+  class Renamed extends nn.Linear {}
+  class Gated extends nn.Linear {
+    forward(x) {
+      return tf.sigmoid(super.forward(x));
+    }
+  }
+  class Softmax extends nn.Module {}
+  const warnings = captured("warn");
+  const model = modelOf({ renamed: new Renamed(2, 2), gated: new Gated(2, 2), soft: new Softmax() });
+  expect((await finalizeCalibration(convert(model, { scale_method: "unit_scale" }))).modules).toEqual(["renamed"]);
+  expect(warnings).toEqual([expect.stringMatching(/gated will stay in high precision.*"Gated"/)]);
+});
+
+test("nn.Conv2d gives the worked result", async () => {
+  const weight = tf.variable(tf.tensor4d([0.4765625, 0.1], [1, 2, 1, 1]));
+  const model = modelOf({ conv: new nn.Conv2d(2, 1, 1, { weight }) });
+  const run = () => tf.tidy(() => model.conv.forward(tf.tensor([[X]])).dataSync()[0]);
+  await measure(model, freshConfig().config, run);
+  expect(run(convert(model))).toBe(WORKED);
+});
+
+test("what runs after finalizeCalibration stays out of the scales, and a refused convert changes nothing", async () => {
+  const [model, { config, file }] = [oneLayer(), freshConfig()];
+  await measure(model, config);
+  output(model, [[5000, 0]]);
+  expect(() => convert(model, { ...config, observer: "shape" })).toThrow(/shapes give no scales/);
+  expect(output(convert(model))).toBe(WORKED);
+  expect(readJson(file()).Nodes.fc.inputs).toEqual([[[7.46875]]]);
 });
 
 test("every scale method runs a whole Llama near its logits, and frees all that it made", async () => {

@@ -12,7 +12,7 @@ import {
   storageOf,
   useEngine,
 } from "trencadis";
-import { expectClose, gradientsOf, namesOf, random, switchTo, withSeed } from "../nn/helpers.js";
+import { expectClose, gradientsOf, moduleWith, namesOf, random, switchTo, withSeed } from "../nn/helpers.js";
 import { linearFrom, referenceTensors } from "./torchao-layer.js";
 
 const SIZES = { vocab_size: 32, hidden_size: 32, intermediate_size: 48, num_hidden_layers: 2, num_attention_heads: 2 };
@@ -93,4 +93,36 @@ test("mistakes are named", () => {
   expect(() => mergeLora(model)).toThrow(/found no adapters/);
   expect(model.parameters().every(({ trainable }) => trainable)).toBe(true);
   expect(() => addLora(addLora(model))).toThrow(/has adapters already/);
+});
+
+test("a declared head trains in full, unless modulesToSave or targets say otherwise", () => {
+  const trained = (options) => {
+    const model = moduleWith({ body: new nn.Linear(4, 4), norm: new nn.RMSNorm(4), top: new nn.Linear(4, 2) });
+    model.outputHeads = () => ["top"];
+    return namesOf(
+      addLora(model, options)
+        .namedParameters()
+        .filter(([, { trainable }]) => trainable),
+    );
+  };
+  const adapter = (name) => [`${name}.lora_A`, `${name}.lora_B`];
+  expect(trained()).toEqual([...adapter("body"), "top.weight", "top.bias"]);
+  expect(trained({ modulesToSave: "norm" })).toEqual([...adapter("body"), "norm.weight"]);
+  expect(trained({ modulesToSave: [] })).toEqual(adapter("body"));
+  expect(trained({ targets: "top" })).toEqual(adapter("top"));
+});
+
+test("a convolution's adapter has PEFT's shapes, and merges into the same outputs", () => {
+  const model = addLora(new nn.Sequential(new nn.Conv2d(3, 5, [3, 2], { stride: 2, padding: 1 })), { rank: 2 });
+  const [layer, x] = [model.layers[0], random([2, 6, 7, 3])];
+  expect([layer.lora_A.shape, layer.lora_B.shape]).toEqual([
+    [2, 3, 3, 2],
+    [5, 2, 1, 1],
+  ]);
+  const plain = model.forward(x).arraySync();
+  layer.lora_B.assign(random(layer.lora_B.shape));
+  const adapted = model.forward(x);
+  expect(layer.base_layer.forward(x).arraySync()).toEqual(plain);
+  expect(adapted.arraySync()).not.toEqual(plain);
+  expectClose(mergeLora(model).forward(x), adapted, 1e-5);
 });

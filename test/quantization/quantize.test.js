@@ -12,6 +12,7 @@ import {
   nn,
   observeKernels,
   quantize,
+  quantize_,
   QuantizedLinear,
   storageOf,
   useEngine,
@@ -170,6 +171,26 @@ test("a loaded state replaces the scales too, and plain weights or another forma
   expect(target.forward(x).arraySync()).toEqual(source.forward(x).arraySync());
   expect(() => target.loadStateDict(new nn.Linear(8, 8).stateDict(), { strict: false })).toThrow(/lacks weight_scale/);
   expect(() => target.loadStateDict(build({ format: "e5m2" }).stateDict())).toThrow(/float8_e5m2 in the saved state/);
+});
+
+test("torchao's names and its order of a filter's arguments work", () => {
+  const warn = vi.spyOn(console, "warn").mockImplementation(() => {});
+  const taken = (apply, filter) => {
+    const model = moduleWith({ fc: new nn.Linear(2, 2), lm_head: new nn.Linear(2, 2) });
+    apply(model, new WeightOnly(), filter);
+    return Object.keys(model).filter((name) => model[name] instanceof QuantizedLinear);
+  };
+  expect(taken(quantize_, (layer, name) => layer instanceof nn.Linear && name !== "lm_head")).toEqual(["fc"]);
+  expect(taken(quantize, (path, layer) => layer.inFeatures === 2)).toEqual(["fc", "lm_head"]);
+  expect(warn).not.toHaveBeenCalled();
+  expect(taken(quantize, (_, fqn) => fqn !== "lm_head")).toEqual(["fc"]);
+  expect(taken(quantize, (_, fqn) => fqn.endsWith("head"))).toEqual(["lm_head"]);
+  expect(warn.mock.calls).toEqual([[expect.stringMatching(/\(layer, name\), as in torchao/)]]);
+  warn.mockRestore();
+  const kernels = [KernelPreference.TORCH, "emulated", KernelPreference.MSLK, "FBGEMM"].map(
+    (kernelPreference) => new WeightOnly({ kernelPreference }).quantizeWeight(tf.ones([2, 2])).kernelPreference,
+  );
+  expect(kernels).toEqual(["reference", "reference", "native", "native"]);
 });
 
 test("mistakes are named", () => {

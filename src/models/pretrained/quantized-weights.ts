@@ -59,13 +59,10 @@ export class QuantizedWeights {
         `${path}: "${name}" is [${entry.shape}], but config.json calls for [${shape}]. Use the config and weights of one model.`,
       );
     }
-    if (slice && slice.ranges.length !== 1)
-      throw new UsageError(`"${name}" is quantized, so its slice must be one range.`);
     const whole = explaining(path, () => readQuantized(name, entry, (part) => files.fileOf(part).read(part)));
     if (!slice) return whole;
     try {
-      const [[start, length]] = slice.ranges;
-      return whole.slice(slice.axis as 0 | 1, start, start + length);
+      return whole.select(slice);
     } finally {
       whole.dispose();
     }

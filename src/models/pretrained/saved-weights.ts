@@ -1,9 +1,9 @@
 /** A folder's weights under the names, and in the layout, of the family's modules. */
 import * as tf from "@tensorflow/tfjs";
-import { z } from "zod";
 import { toStorage, type Storage } from "../../backend/index.js";
 import type { TensorSlice } from "../../io/slices.js";
 import { isWithin } from "../../nn/names.js";
+import { dtypeAmong } from "../../precision/dtypes.js";
 import type { QuantizedTensor } from "../../quantization/tensors/quantized-tensor.js";
 import { UsageError } from "../../support/errors.js";
 import type { Family, ModelConfig } from "../families/family.js";
@@ -12,7 +12,7 @@ import { QuantizedWeights } from "./quantized-weights.js";
 import { savedStorage, WeightReader } from "./read-weight.js";
 import { WeightFiles } from "./weight-files.js";
 
-export const dtypeSchema = z.enum(["float32", "bfloat16", "float16", "auto"]);
+export const dtypeSchema = dtypeAmong(["float32", "bfloat16", "float16", "auto"]);
 
 /** Names are those of a model with a head, such as "bert.pooler.dense.weight", also where the folder has none. */
 export class SavedWeights {
