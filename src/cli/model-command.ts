@@ -7,7 +7,7 @@ import { PrecisionPlugin } from "../plugins/index.js";
 import { autocast, gaudiProfile, PRECISIONS, precisionSchema, type Precision } from "../precision/index.js";
 import { requireSomeMeasurements } from "../quantization/inc/scale-plan.js";
 import { convert, Float8WeightOnlyConfig, FP8Config, quantize } from "../quantization/index.js";
-import { UsageError } from "../support/errors.js";
+import { UsageError, warnOnce } from "../support/errors.js";
 import { suggest } from "../support/options.js";
 import { revisionOption, withModelFolder } from "./hub-flags.js";
 import { printReport, type Report } from "./output.js";
@@ -16,6 +16,7 @@ import { addSplitFlags, onRanks, splitFor, type SplitFlags } from "./split-flags
 export interface ModelFlags extends SplitFlags {
   precision?: Precision;
   quant?: string;
+  isQuantFromEnvironment?: boolean;
   device?: "gaudi2" | "gaudi3";
   revision?: string;
   json?: boolean;
@@ -61,12 +62,13 @@ export function addModelCommand<Flags extends ModelFlags>(
       "32, bf16, 16, int8, or fp8 for per-row FP8 weights and a bf16 head (default: float32 arithmetic on the weights as saved)",
       parsePrecision,
     )
-    .option("--quant <config.json>", "An Intel Neural Compressor config")
+    .addOption(new Option("--quant <config.json>", "An Intel Neural Compressor config").env("QUANT_CONFIG"))
     .addOption(device.choices(["gaudi2", "gaudi3"]))
     .option("--json", "Print one JSON object of results, and nothing else, on standard output")
-    .action((source: string, flags: Flags) =>
-      printReport(flags.json, () => withModelFolder(source, flags, (folder) => action(folder, flags))),
-    );
+    .action((source: string, flags: Flags, command: Command) => {
+      flags.isQuantFromEnvironment = command.getOptionValueSource("quant") === "env";
+      return printReport(flags.json, () => withModelFolder(source, flags, (folder) => action(folder, flags)));
+    });
 }
 
 /** The same, for a command that can split the model over ranks. */
@@ -86,6 +88,13 @@ function fp8Weights({ device }: ModelFlags): LoadOptions["convert"] {
   return (_path, layer, _config, { isHead }) => (layer instanceof Linear && !isHead ? quantize(layer, config) : layer);
 }
 
+/** The config that --quant or QUANT_CONFIG names. A variable is easily forgotten, so its use is announced. */
+export function quantConfigOf({ quant, isQuantFromEnvironment }: ModelFlags): FP8Config | undefined {
+  if (!quant) return undefined;
+  if (isQuantFromEnvironment) console.error(`Using the FP8 config ${quant}, which QUANT_CONFIG names.`);
+  return FP8Config.fromJsonFile(quant);
+}
+
 /** The precision around the quantized modules, which a config's hp_dtype decides. */
 export function precisionFor(config: FP8Config, { precision }: ModelFlags): Precision {
   const implied = PRECISIONS.find((name) => STORAGES[name] === config.storage) as Precision;
@@ -102,6 +111,9 @@ async function loadWithConfig(folder: string, flags: ModelFlags, config: FP8Conf
     );
   }
   if (config.quantize) requireSomeMeasurements(config);
+  else if (flags.precision === "fp8")
+    throw new UsageError(`${config.source} has the mode NONE, but --precision is fp8. Remove one.`);
+  else warnOnce(`${config.source} has the mode NONE, so nothing is quantized.`);
   const deferred = new DeferredWeights();
   // Fake quantization keeps the original weights, and a split model records which variables are its shards.
   const canDefer = config.quantize && !config.settings.fake_quant && !splitFor(flags);
@@ -135,6 +147,7 @@ async function loadIn(folder: string, flags: ModelFlags, convert: LoadOptions["c
 }
 
 export async function loadModel(folder: string, flags: ModelFlags): Promise<LoadedModel> {
-  if (flags.quant) return loadWithConfig(folder, flags, FP8Config.fromJsonFile(flags.quant));
+  const config = quantConfigOf(flags);
+  if (config) return loadWithConfig(folder, flags, config);
   return loadIn(folder, flags, flags.precision === "fp8" ? fp8Weights(flags) : undefined);
 }

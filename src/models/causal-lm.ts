@@ -202,7 +202,11 @@ export class CausalLM extends TrainingModule implements LanguageModel {
     const config = readConfig(folder);
     Network.checkTask(config, "causalLM", source);
     const convert = quantization ? quantizingOnLoad(folder, quantization) : undefined;
-    this.#base = { pretrained: name ?? resolve(folder), revision: commit, dtype: options?.dtype ?? dtype };
+    this.#base = {
+      pretrained: name ?? resolve(folder),
+      revision: commit,
+      dtype: dtypeSchema.safeParse(options?.dtype ?? dtype).data,
+    };
     this.#generation = readGenerationConfig(adapter && existsSync(join(adapter, GENERATION_FILE)) ? adapter : folder);
     this.tokenizer =
       tokenizer ?? new PretrainedTokenizer({ path: adapter && hasVocabulary(adapter) ? adapter : folder });

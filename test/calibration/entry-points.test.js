@@ -173,6 +173,27 @@ test("measure and unify lead to eval and generate with --quant, which refuse ano
   expect([other.code, other.stderr]).toEqual([2, expect.stringMatching(/measured on another model/)]);
 });
 
+test("QUANT_CONFIG acts as --quant, which wins over it", async () => {
+  const folder = withText();
+  writeFileSync(join(folder, "coarse.json"), '{ "scale_method": "unit_scale", "fp8_config": "E5M2" }');
+  writeFileSync(join(folder, "fine.json"), '{ "scale_method": "unit_scale" }');
+  const score = async (...flags) =>
+    (await results(folder, "eval", ...on("llama"), "--max_tokens", "32", ...flags)).loss;
+  const [plain, coarse, fine] = [
+    await score(),
+    await score("--quant", "coarse.json"),
+    await score("--quant", "fine.json"),
+  ];
+  expect(new Set([plain, coarse, fine]).size).toBe(3);
+  vi.stubEnv("QUANT_CONFIG", "coarse.json");
+  expect([await score(), await score("--quant", "fine.json")]).toEqual([coarse, fine]);
+  vi.stubEnv("QUANT_CONFIG", "absent.json");
+  const { code, stderr } = await cli(folder, "generate", fixture("pretrained/llama"), "--prompt", "the");
+  expect([code, stderr]).toEqual([2, expect.stringMatching(/absent.json, which QUANT_CONFIG names/)]);
+  vi.stubEnv("QUANT_CONFIG", "");
+  expect(await score()).toBe(plain);
+});
+
 test("tune leaves sensitive layers alone to meet its budget, and eval runs what it wrote", async () => {
   const folder = withText();
   const tune = (budget) =>

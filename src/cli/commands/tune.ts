@@ -7,7 +7,7 @@ import { readJsonObject } from "../../io/json.js";
 import { contextLengthOf, nextTokenLoss } from "../../models/decoder.js";
 import { writeJson } from "../../quantization/inc/stats-files.js";
 import { percent, tune, type TuneResult } from "../../quantization/inc/tune.js";
-import { UsageError } from "../../support/errors.js";
+import { UsageError, warnOnce } from "../../support/errors.js";
 import { addModelCommand, loadModel, type ModelFlags } from "../model-command.js";
 import { formatRows, type Report } from "../output.js";
 import { addSchemaFlags, optionsFromFlags } from "../schema-flags.js";
@@ -79,14 +79,16 @@ function reportOf({ method, methods, layers, check }: TuneResult, config: string
 }
 
 async function runTune(folder: string, flags: TuneFlags): Promise<Report> {
-  if (flags.quant || flags.precision)
+  if (flags.quant && flags.isQuantFromEnvironment)
+    warnOnce("tune writes a config of its own, so QUANT_CONFIG is not used.");
+  if ((flags.quant && !flags.isQuantFromEnvironment) || flags.precision)
     throw new UsageError("tune chooses the config and compares with bf16. Remove --quant and --precision.");
   const { output, searchTokens, checkTokens } = tuneOptions.parse(optionsFromFlags(tuneOptions, flags));
   const dumpStatsPath = join(parse(output).dir, `${parse(output).name}_stats`, "measure");
   if (existsSync(output) && readJsonObject(output).dump_stats_path !== dumpStatsPath) {
     throw new UsageError(`${output} exists, and tune did not write it. Choose another --output.`);
   }
-  const { model, run } = await loadModel(folder, { ...flags, precision: "bf16-mixed" });
+  const { model, run } = await loadModel(folder, { ...flags, quant: undefined, precision: "bf16-mixed" });
   try {
     const ids = readTokens({ ...flags, max_tokens: flags.max_tokens ?? READ_TOKENS }, model.tokenizer);
     const tokens = flags.seq_len ?? Math.min(WINDOW_TOKENS, contextLengthOf(model.config));
