@@ -87,7 +87,7 @@ test("a tied table's gradient is added up in place, and never in a tensor that a
   expect(memoryStats().MaxInUse - before).toBeLessThan(1.5 * 4 * table.size);
 
   const shared = (a, b) => tf.add(tf.sum(fused.embedding(a, ids)), tf.sum(tf.mul(tf.add(a, b), other)));
-  expectClose(tf.grads(shared)([table, other])[1], other, 0);
+  expectClose(tf.grads(shared)([table, tf.zerosLike(table)])[1], other, 0);
 });
 
 test("a label out of range is named, and with none that counts the loss is 0", () => {
