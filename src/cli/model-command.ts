@@ -12,6 +12,7 @@ import { suggest } from "../support/options.js";
 import { revisionOption, withModelFolder } from "./hub-flags.js";
 import { printReport, type Report } from "./output.js";
 import { addSplitFlags, onRanks, splitFor, type SplitFlags } from "./split-flags.js";
+import { isRunOrAdapter, openLanguageModel, withExportedFolder } from "./trained-model.js";
 
 export interface ModelFlags extends SplitFlags {
   precision?: Precision;
@@ -55,7 +56,7 @@ export function addModelCommand<Flags extends ModelFlags>(
   return program
     .command(name)
     .description(summary)
-    .argument("<model>", "A model's name on the Hugging Face hub, or its folder")
+    .argument("<model>", "A model's name on the Hugging Face hub, its folder, or a run")
     .addOption(revisionOption())
     .option(
       "--precision <name>",
@@ -147,6 +148,11 @@ async function loadIn(folder: string, flags: ModelFlags, convert: LoadOptions["c
 }
 
 export async function loadModel(folder: string, flags: ModelFlags): Promise<LoadedModel> {
+  if (isRunOrAdapter(folder)) {
+    if (flags.quant || flags.precision || splitFor(flags))
+      return withExportedFolder(folder, (path) => loadModel(path, flags));
+    return { model: await openLanguageModel(folder), run: (action) => action() };
+  }
   const config = quantConfigOf(flags);
   if (config) return loadWithConfig(folder, flags, config);
   return loadIn(folder, flags, flags.precision === "fp8" ? fp8Weights(flags) : undefined);

@@ -1,29 +1,16 @@
 /** Opens the model of a run, for the commands that take a run wherever they take a model's folder. */
-import { existsSync, mkdtempSync, rmSync, statSync } from "node:fs";
+import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { CausalLM } from "../models/index.js";
+import { findCheckpoint, isRun, loadModel } from "../models/load-model.js";
 import { isAdapterFolder } from "../models/pretrained/peft.js";
 import type { Module } from "../nn/index.js";
 import { UsageError } from "../support/errors.js";
 import { OpenCheckpoint } from "../trainer/checkpoints/checkpoint.js";
-import { findLastCheckpoint, lastCheckpointIn } from "../trainer/run-folder.js";
 import { buildJob } from "./recipe/build.js";
+import { BUILT_IN_CLASSES } from "./recipe/classes.js";
 import { resolveRecipe } from "./recipe/recipe.js";
-
-function findCheckpoint(run: string): string {
-  if (!existsSync(run)) throw new UsageError(`There is no ${run}. Give a run's folder, or one of its checkpoints.`);
-  if (!statSync(run).isDirectory()) {
-    if (!/\.ya?ml$/i.test(run)) return run;
-    throw new UsageError(`${run} is a recipe. Give the folder of its run, such as runs/version_0, or a checkpoint.`);
-  }
-  const last = lastCheckpointIn(run) ?? findLastCheckpoint(run);
-  if (last) return last;
-  throw new UsageError(`${run} has no checkpoints/last.safetensors, and no run that has. Name a checkpoint file.`);
-}
-
-const isRun = (source: string) =>
-  existsSync(source) && !existsSync(join(source, "config.json")) && !isAdapterFolder(source);
 
 function findRecipe(checkpoint: string): string {
   const path = join(dirname(checkpoint), "..", "config.yaml");
@@ -47,20 +34,24 @@ async function buildFromRecipe(checkpoint: OpenCheckpoint, recipe = findRecipe(c
   }
 }
 
+function describesItself({ fitted }: OpenCheckpoint): boolean {
+  const { task, blueprint } = fitted[""] ?? {};
+  return task === "CausalLM" ? Boolean(blueprint) : BUILT_IN_CLASSES.has(String(task));
+}
+
 export async function openTrainedModel(
   source: string,
   { config, revision }: { config?: string; revision?: string },
 ): Promise<{ model: Module; checkpoint?: string }> {
   if (!isRun(source)) {
     if (config) throw new UsageError(`--config is for a run, and ${source} is not one. Remove it.`);
-    return { model: await CausalLM.fromPretrained(source, { dtype: "auto", revision }) };
+    return { model: await loadModel(source, { dtype: "auto", revision }) };
   }
   if (revision) throw new UsageError(`--revision is for a name on the hub, and ${source} is a run. Remove it.`);
   const checkpoint = new OpenCheckpoint(resolve(findCheckpoint(source)));
-  const describesItself = !config && checkpoint.fitted[""]?.blueprint;
-  const model = await (describesItself
-    ? CausalLM.fromCheckpoint(checkpoint.path)
-    : buildFromRecipe(checkpoint, config));
+  const model = await (config || !describesItself(checkpoint)
+    ? buildFromRecipe(checkpoint, config)
+    : loadModel(checkpoint.path));
   return { model, checkpoint: checkpoint.path };
 }
 

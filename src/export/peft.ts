@@ -13,6 +13,8 @@ import { CausalLM } from "../models/index.js";
 import { asJson, saveCompanions } from "../models/pretrained/companions.js";
 import { endTokensOf, readGenerationConfig } from "../models/pretrained/generation-config.js";
 import { ADAPTER_CONFIG_FILE, ADAPTER_WEIGHTS_FILE, PEFT_PREFIX } from "../models/pretrained/peft.js";
+import { Classifier } from "../models/tasks/classifier.js";
+import { TASK_FILE } from "../models/tasks/task-file.js";
 import { BatchNorm2d, Module } from "../nn/index.js";
 import { listNames, parentPath } from "../nn/names.js";
 import { namedAdapters } from "../quantization/lora/adapters.js";
@@ -47,6 +49,9 @@ function checkExportable(model: Module): void {
   };
   if (!(model instanceof Module) || namedAdapters(model).length === 0)
     refuse("It has none: train it with lora, or use the format hf.");
+  if (model instanceof Classifier && (model.labels.mean !== 0 || model.labels.std !== 1)) {
+    refuse("Its head predicts standardized amounts, which PEFT would not convert. Export the merged model.");
+  }
   if (shardingOf(model)) refuse("It is split among ranks. Export its run, with one process.");
   if (model.namedModules().some(([, part]) => part instanceof BatchNorm2d)) {
     refuse("Training changed the statistics of its batch norms too. Export the merged model.");
@@ -102,6 +107,7 @@ export function exportPeft(model: Module, folder: string): void {
       config.vocab_size,
     );
   }
+  if (model instanceof Classifier) writeFileAtomic(join(folder, TASK_FILE), model.taskFile());
   const description = {
     peft_type: "LORA",
     task_type: isLanguageModel ? "CAUSAL_LM" : family.input === "text" && model !== backbone ? "SEQ_CLS" : null,

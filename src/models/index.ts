@@ -20,3 +20,4 @@ export { Classifier, type PredictOptions } from "./tasks/classifier.js";
 export { ImageClassifier } from "./tasks/image-classifier.js";
 export type { Prediction } from "./tasks/predictions.js";
 export { TextClassifier } from "./tasks/text-classifier.js";
+export { loadAdapter } from "./pretrained/peft.js";

@@ -14,6 +14,7 @@ import { familyOf } from "./families/registry.js";
 import { resolveModel } from "./hub/index.js";
 import { CONFIG_FILE, readConfig } from "./pretrained/folder.js";
 import type { LoadOptions } from "./pretrained/load.js";
+import { ADAPTER_CONFIG_FILE, baseOfAdapter, isAdapterFolder, loadAdapter } from "./pretrained/peft.js";
 import { WEIGHTS_FILE } from "./pretrained/weight-files.js";
 import type { Classifier } from "./tasks/classifier.js";
 import { ImageClassifier } from "./tasks/image-classifier.js";
@@ -21,7 +22,6 @@ import { checkTaskVersion, readTaskFile, TASK_FILE } from "./tasks/task-file.js"
 import { TextClassifier } from "./tasks/text-classifier.js";
 import { VisionTransformer } from "./vision-transformer.js";
 
-const ADAPTER_FILE = "adapter_config.json";
 const CLASSIFIERS = { MLPClassifier, CNNClassifier, VisionTransformer, TextClassifier, ImageClassifier };
 
 /** The checkpoint that a run's folder, a folder of runs or a file stands for. */
@@ -39,7 +39,7 @@ export function findCheckpoint(run: string): string {
 /** Whether a path is a run or a checkpoint, rather than a model's folder or its name on the hub. */
 export function isRun(source: string): boolean {
   if (!existsSync(source)) return /^version_\d+$|\.safetensors$/.test(basename(source));
-  return ![CONFIG_FILE, TASK_FILE, ADAPTER_FILE].some((file) => existsSync(join(source, file)));
+  return ![CONFIG_FILE, TASK_FILE, ADAPTER_CONFIG_FILE].some((file) => existsSync(join(source, file)));
 }
 
 function filled<Model extends Module>(model: Model, fill: (model: Model) => void): Model {
@@ -74,7 +74,7 @@ function refuseLoadOptions(source: string, options: LoadOptions): void {
   if (given) throw new UsageError(`${given[0]} is for Hugging Face models, and ${source} is not one. Remove it.`);
 }
 
-function loadRun(run: string): Module {
+async function loadRun(run: string): Promise<Module> {
   const checkpoint = new OpenCheckpoint(findCheckpoint(run));
   const state = checkpoint.fitted[""];
   if (state?.task === undefined) {
@@ -86,7 +86,19 @@ function loadRun(run: string): Module {
       `${checkpoint.path} ${cause}. Use it with its recipe, as in "trencadis predict config.yaml --ckpt_path ${run}".`,
     );
   }
+  if (state.task === "CausalLM") return CausalLM.fromCheckpoint(checkpoint.path);
   return filled(buildClassifier(state, checkpoint.path), (model) => checkpoint.loadModel(model));
+}
+
+/** A classifier from its base model and a folder of its adapters, which holds its head too. */
+async function loadAdapted(folder: string, state: State, options: LoadOptions): Promise<Module> {
+  const base = baseOfAdapter(folder);
+  const { input } = familyOf(readConfig((await resolveModel(base.pretrained, { revision: base.revision })).folder));
+  const model = input === "text" ? new TextClassifier(base, options) : new ImageClassifier(base, options);
+  return filled(model, () => {
+    model.loadFittedState(state);
+    loadAdapter(model, folder).announceFresh(false);
+  });
 }
 
 async function loadFolder(source: string, options: LoadOptions): Promise<Module> {
@@ -99,7 +111,8 @@ async function loadFolder(source: string, options: LoadOptions): Promise<Module>
       tf.tidy(() => void model.loadStateDict(loadSafetensors(join(folder, WEIGHTS_FILE)).tensors));
     });
   }
-  if (existsSync(join(folder, ADAPTER_FILE))) return CausalLM.fromPretrained(source, options);
+  if (isAdapterFolder(folder))
+    return state ? loadAdapted(folder, state, options) : CausalLM.fromPretrained(source, options);
   const config = readConfig(folder);
   const { heads, input } = familyOf(config);
   const architectures = [Reflect.get(config, "architectures") ?? []].flat();
@@ -130,5 +143,5 @@ export async function loadModel<Model extends Classifier | CausalLM = Classifier
     throw new UsageError("loadModel needs the path of a run or of a model's folder.");
   if (!isRun(source)) return (await loadFolder(source, options)) as Model;
   refuseLoadOptions(source, options);
-  return loadRun(source) as Model;
+  return (await loadRun(source)) as Model;
 }

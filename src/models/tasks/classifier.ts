@@ -232,8 +232,8 @@ export abstract class Classifier<Xs extends ModelInput = ModelInput> extends Tra
     return mean === 0 && std === 1 ? outputs : inFloat32(outputs, (x) => tf.add(tf.mul(x, std), mean));
   }
 
-  /** The text of an exported folder's task file. It says nothing of the training file. */
-  protected taskFile(more: object = {}): string {
+  /** @internal The text of an exported folder's task file. It says nothing of the training file. */
+  taskFile(more: object = {}): string {
     const { inputs, labels } = this.#signature;
     const signature = inputs && labels ? signatureState({ inputs, labels, origin: null }) : null;
     return `${JSON.stringify({ version: TASK_VERSION, task: this.constructor.name, signature, ...more }, null, 2)}\n`;
