@@ -13,6 +13,7 @@ export { type Communicator, joinWorld, RankError } from "./distributed/index.js"
 export type { Registry } from "./support/registry.js";
 export * from "./models/index.js";
 export {
+  allowReplay,
   checkpointed,
   engineInfo,
   fused,
@@ -24,7 +25,7 @@ export {
   toStorage,
   useEngine,
 } from "./backend/index.js";
-export type { EngineChoice, EngineInfo, KernelEvent, MemoryStats, Storage } from "./backend/index.js";
+export type { EngineChoice, EngineInfo, KernelEvent, MemoryStats, ReplayReport, Storage } from "./backend/index.js";
 export {
   autocast,
   CurrentScaling,

@@ -311,9 +311,14 @@ export function runAt(site: CallSite, f: () => tf.Tensor, standsFor: (y: tf.Tens
 
 /** Another handle on a tensor's data as it is now. No tape sees it and no tidy frees it. */
 export function retain(x: tf.Tensor): tf.Tensor {
-  const handle = new tf.Tensor(x.shape, x.dtype, x.dataId, tensorIdMark());
+  return tf.keep(alias(x, x.shape));
+}
+
+/** As `retain`, under any shape, and in the open tidy scope. */
+export function alias(x: tf.Tensor, shape: number[]): tf.Tensor {
+  const handle = new tf.Tensor(shape, x.dtype, x.dataId, tensorIdMark());
   tf.engine().incRef(handle, tf.backend());
-  return tf.keep(handle);
+  return handle;
 }
 
 /** A tensor whose data is asked for only when something needs it. It belongs to the open tidy scope, like any other. */

@@ -1,23 +1,37 @@
-/** Values that JavaScript supplies anew at every step, also when the step is replayed. */
+/** What code tells a recording for a replay about the values that JavaScript gives it. Outside one, these do nothing. */
 import * as tf from "@tensorflow/tfjs";
 
-type Make = () => tf.Tensor;
+export interface RecordingListener {
+  fresh(make: () => tf.Tensor): tf.Tensor;
+  advancing(position: number): number;
+  assumeUnchanged(tensor: tf.Tensor): void;
+  decline(reason: string): void;
+}
 
-let supply = (make: Make): tf.Tensor => make();
+let recording: RecordingListener | undefined;
 
-/** The tensor that `make` returns. A replay calls `make` again at each step, so it must read nothing from the step. */
-export const fresh = (make: Make): tf.Tensor => supply(make);
-
-/** Lets a recording see each fresh value of `step`. */
-export function supplyingFresh<T>(supplier: typeof supply, step: () => T): T {
-  const outer = supply;
-  supply = supplier;
+export function whileRecording<T>(listener: RecordingListener, step: () => T): T {
+  recording = listener;
   try {
     return step();
   } finally {
-    supply = outer;
+    recording = undefined;
   }
 }
+
+export const isRecordingReplay = (): boolean => recording !== undefined;
+
+/** A tensor that `make` builds from JavaScript values. A replay calls it again, so it must read nothing of the step. */
+export const fresh = (make: () => tf.Tensor): tf.Tensor => (recording ? recording.fresh(make) : make());
+
+/** Marks an argument of a native call as one that grows with the position in a cache. Do no arithmetic on the result. */
+export const advancing = (position: number): number => (recording ? recording.advancing(position) : position);
+
+/** For code that uses values of `tensor` that it read earlier. The replay ends when the tensor gets others. */
+export const assumeUnchanged = (tensor: tf.Tensor): void => recording?.assumeUnchanged(tensor);
+
+/** `reason` ends the sentence "The step is not replayed because ...". */
+export const preventReplay = (reason: string): void => recording?.decline(reason);
 
 const randomWord = () => Math.floor(Math.random() * 2 ** 32) | 0;
 

@@ -8,7 +8,9 @@ import "./stock-gradients.js";
 import "./stock-optimizers.js";
 import "./stock-scores.js";
 import "./stock-speedups.js";
+import "./stock-fit.js";
 import { useEngine } from "./engines.js";
+import { trustStockCode } from "./replay/trust.js";
 
 export type { ElementType } from "./addon.js";
 export { tensorBytes, tensorFromBytes } from "./bytes.js";
@@ -22,6 +24,9 @@ export { takeFallbackTimes } from "./kernels/fallback.js";
 export { memoryStats, resetAccumulatedMemoryStats, resetPeakMemoryStats, type MemoryStats } from "./memory.js";
 export { observeKernels, type KernelEvent } from "./observe.js";
 export { checkpointed } from "./recompute.js";
+export type { ReplayReport } from "./replay/replayer.js";
+export { allowReplay } from "./replay/trust.js";
 export { storageOf, toStorage } from "./storage.js";
 
 useEngine("auto");
+trustStockCode();

@@ -198,3 +198,77 @@ export function replaceLayerWeights(
   lists._nonTrainableWeights = [...lists._nonTrainableWeights.filter(stays), ...weights];
   return weights;
 }
+
+interface NewWeight {
+  layer: tf.layers.Layer;
+  shape?: number[];
+  regularizer?: unknown;
+}
+
+/** Wraps the making of each stock layer's weight. */
+export function wrapAddWeight(wrap: (add: () => tf.LayerVariable, weight: NewWeight) => tf.LayerVariable): void {
+  type AddWeight = (this: tf.layers.Layer, ...args: unknown[]) => tf.LayerVariable;
+  const prototype = tf.layers.Layer.prototype as unknown as { addWeight: AddWeight };
+  const stock = prototype.addWeight;
+  prototype.addWeight = function (...args) {
+    return wrap(() => stock.apply(this, args), { layer: this, shape: args[1] as number[], regularizer: args[4] });
+  };
+}
+
+/** Takes the inputs, the targets and each output's sample weights or null. Gives the loss and the metrics. */
+type TrainFunction = (batch: (tf.Tensor | null)[]) => tf.Scalar[];
+
+/** Wraps the step that `fit`, `fitDataset` and `trainOnBatch` run. A Sequential leaves it to the model inside. */
+export function wrapTrainFunction(wrap: (model: tf.LayersModel, stock: TrainFunction) => TrainFunction): void {
+  const prototype = tf.LayersModel.prototype as unknown as { makeTrainFunction(this: tf.LayersModel): TrainFunction };
+  const make = prototype.makeTrainFunction;
+  prototype.makeTrainFunction = function () {
+    return wrap(this, make.call(this));
+  };
+}
+
+/** The model that runs a Sequential, or else the model itself. */
+export const functionalModelOf = (model: tf.layers.Layer): tf.LayersModel =>
+  (model instanceof tf.Sequential && Reflect.get(model, "model")) || model;
+
+/** What the training step of a compiled model works with. */
+export function fitParts(outer: tf.LayersModel) {
+  const model = functionalModelOf(outer) as unknown as {
+    optimizer_: tf.Optimizer;
+    collectedTrainableWeights: tf.LayerVariable[];
+    loss: unknown;
+    metrics: unknown;
+    lossFunctions: Score[];
+    metricsTensors: [Score, number][];
+  };
+  const { loss, metrics, lossFunctions, metricsTensors, optimizer_: optimizer } = model;
+  return {
+    optimizer,
+    variables: () => model.collectedTrainableWeights.map(variableOf),
+    scores: () => [...lossFunctions, ...metricsTensors.map(([metric]) => metric)],
+    /** All that runs in the forward pass. */
+    roots: { model: outer, loss, metrics, lossFunctions, metricsTensors },
+    withOptimizer<T>(standIn: Pick<tf.Optimizer, "minimize">, step: () => T): T {
+      model.optimizer_ = standIn as tf.Optimizer;
+      try {
+        return step();
+      } finally {
+        model.optimizer_ = optimizer;
+      }
+    },
+  };
+}
+
+/** The graph of which a layer is part, and what serves only to build it or to constrain it after an update. */
+const IDLE_LAYER_FIELD = /^(in|out)boundNodes$|^(input|state)Spec$|Initializer$|[cC]onstraint$|^initialWeights$/;
+
+/** The fields of any object that can bear on a forward pass. Of a model's, only its layers and replaced methods do. */
+export function fieldsThatRun(object: object): string[] {
+  const keys = Array.isArray(object) ? Object.keys(object) : Object.getOwnPropertyNames(object);
+  if (object instanceof tf.LayersModel) {
+    const isMethod = (key: string) => typeof Reflect.get(object, key) === "function" && key in tf.LayersModel.prototype;
+    return keys.filter((key) => key === "layers" || key === "model" || isMethod(key));
+  }
+  const isStock = object instanceof tf.layers.Layer || object instanceof tf.LayerVariable;
+  return isStock ? keys.filter((key) => !IDLE_LAYER_FIELD.test(key)) : keys;
+}

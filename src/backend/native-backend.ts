@@ -52,10 +52,18 @@ class Entry {
   }
 }
 
+/** Takes the addon's place while a step is recorded, and hears which data the step uses. */
+export interface StandIn {
+  addon: Addon;
+  onUse(tensor: tf.TensorInfo, handle: Handle): void;
+  onChangeInPlace(handle: Handle): void;
+}
+
 /** Holds tensors in the addon's pool. It extends the stock CPU backend so that kernels we lack can fall back. */
 export class NativeBackend extends MathBackendCPU {
   /** The entries that the running stock kernel has read or made. */
   private onHost: Entry[] | null = null;
+  private standIn: StandIn | undefined;
 
   constructor(public addon: Addon) {
     super();
@@ -134,22 +142,30 @@ export class NativeBackend extends MathBackendCPU {
   }
 
   /** Runs `action` with another object in the addon's place. */
-  through<T>(standIn: Addon, action: () => T): T {
+  through<T>(standIn: StandIn, action: () => T): T {
     const { addon } = this;
-    this.addon = standIn;
+    [this.addon, this.standIn] = [standIn.addon, standIn];
     try {
       return action();
     } finally {
-      this.addon = addon;
+      [this.addon, this.standIn] = [addon, undefined];
     }
   }
 
-  handleOf(tensor: Data | undefined | null): Handle {
+  handleOf(tensor: tf.TensorInfo | undefined | null): Handle {
     if (!tensor) return 0;
     const entry = this.entry(tensor);
     this.fetchIfAbsent(entry);
     if (!entry.handle) this.upload(entry);
+    this.standIn?.onUse(tensor, entry.handle);
     return entry.handle;
+  }
+
+  /** Whether a kernel may overwrite the tensor's data, since no other tensor shares it. */
+  claim(tensor: tf.TensorInfo): boolean {
+    if (this.refCount(tensor.dataId) > 1) return false;
+    this.standIn?.onChangeInPlace(this.handleOf(tensor));
+    return true;
   }
 
   private fetchIfAbsent(entry: Entry): void {
@@ -173,8 +189,8 @@ export class NativeBackend extends MathBackendCPU {
 
   /** 0 unless the data stays in a buffer between kernels. */
   residentHandleOf(tensor: Data): Handle {
-    const entry = this.entry(tensor);
-    return entry.fetch ? 0 : entry.handle;
+    const entry = this.data.has(tensor.dataId) ? this.entry(tensor) : undefined;
+    return !entry || entry.fetch ? 0 : entry.handle;
   }
 
   evict(dataId: object): void {

@@ -1,6 +1,7 @@
 /** However memory runs out, in the addon or in JavaScript, the user gets one kind of error. */
 import * as tf from "@tensorflow/tfjs";
 import { UsageError } from "../support/errors.js";
+import { wrapAddWeight } from "./layers-internals.js";
 import { memoryAllowance } from "./limits.js";
 
 /** Its name stays "UsageError", so the command line prints it without a stack trace. */
@@ -57,10 +58,4 @@ export function makingWeight<T>(shape: number[], make: () => T): T {
   }
 }
 
-type AddWeight = (name: string, shape: number[], ...rest: unknown[]) => unknown;
-
-const layers = tf.layers.Layer.prototype as unknown as { addWeight: AddWeight };
-const stockAddWeight = layers.addWeight;
-layers.addWeight = function (name, shape, ...rest) {
-  return makingWeight(shape ?? [], () => stockAddWeight.call(this, name, shape, ...rest));
-};
+wrapAddWeight((add, { shape }) => makingWeight(shape ?? [], add));

@@ -4,24 +4,24 @@ import { differentiable, isRecordingGradients, recordOn, tensorIdMark, type Tape
 import { captureScopes, Scoped } from "./scoped.js";
 
 interface Journal {
-  replaying: boolean;
+  recomputing: boolean;
   next<T>(compute: () => T): T;
 }
 
 const journal = new Scoped<Journal | null>(null);
 
-/** Computes a value in the first run of a checkpointed function, and gives the same one back in its replay. */
-export function replayable<T>(compute: () => T): T {
+/** Computes a value in the first run of a checkpointed function, and gives the same one back in its recomputation. */
+export function rememberedForRecomputation<T>(compute: () => T): T {
   return journal.value ? journal.value.next(() => journal.with(null, compute)) : compute();
 }
 
-export function isReplaying(): boolean {
-  return journal.value?.replaying ?? false;
+export function isRecomputing(): boolean {
+  return journal.value?.recomputing ?? false;
 }
 
 function withJournal<T>(current: Journal, fn: () => T): T {
   const random = Math.random;
-  Math.random = () => replayable(random); // Dropout masks are seeded from it.
+  Math.random = () => rememberedForRecomputation(random); // Dropout masks are seeded from it.
   try {
     return journal.with(current, fn);
   } finally {
@@ -32,12 +32,12 @@ function withJournal<T>(current: Journal, fn: () => T): T {
 function recordingJournal(entries: unknown[]): Journal {
   const outer = journal.value;
   const log = <T>(value: T) => (entries.push(value), value);
-  return { replaying: isReplaying(), next: (compute) => log(outer ? outer.next(compute) : compute()) };
+  return { recomputing: isRecomputing(), next: (compute) => log(outer ? outer.next(compute) : compute()) };
 }
 
-function replayingJournal(entries: unknown[]): Journal {
+function recomputingJournal(entries: unknown[]): Journal {
   let position = 0;
-  return { replaying: true, next: <T>() => entries[position++] as T };
+  return { recomputing: true, next: <T>() => entries[position++] as T };
 }
 
 /** Tensors older than `mark` that the tape read: parameters, and whatever else the function closed over. */
@@ -46,7 +46,7 @@ function capturedTensors(tape: TapeNode[], mark: number): tf.Tensor[] {
   return read.filter((tensor): tensor is tf.Tensor => tensor !== undefined && tensor !== null && tensor.id < mark);
 }
 
-/** A replay must not update running statistics a second time. */
+/** A recomputation must not update running statistics a second time. */
 function preservingBuffers<T>(tensors: tf.Tensor[], fn: () => T): T {
   const buffers = tensors.filter((tensor): tensor is tf.Variable => tensor instanceof tf.Variable && !tensor.trainable);
   const before = buffers.map((buffer) => tf.clone(buffer));
@@ -76,9 +76,10 @@ export function checkpointed(fn: (...inputs: tf.Tensor[]) => tf.Tensor, inputs: 
     }
     const captured = [...new Set(capturedTensors(firstTape, mark))].filter((tensor) => !inputs.includes(tensor));
 
-    const replay = (dy: tf.Tensor, saved: tf.Tensor[]) => {
+    const recompute = (dy: tf.Tensor, saved: tf.Tensor[]) => {
       const tape: TapeNode[] = [];
-      const run = () => withJournal(replayingJournal(entries), () => recordOn(tape, () => tf.tidy(() => fn(...saved))));
+      const run = () =>
+        withJournal(recomputingJournal(entries), () => recordOn(tape, () => tf.tidy(() => fn(...saved))));
       try {
         const again = preservingBuffers(captured, () => reenter(run));
         const sources = [...saved, ...captured];
@@ -90,6 +91,6 @@ export function checkpointed(fn: (...inputs: tf.Tensor[]) => tf.Tensor, inputs: 
       }
     };
     const sources = Object.fromEntries([...inputs, ...captured].entries());
-    return differentiable(sources, (save) => (save(inputs), tf.clone(output)), replay);
+    return differentiable(sources, (save) => (save(inputs), tf.clone(output)), recompute);
   });
 }

@@ -1,5 +1,12 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
+import { functionalModelOf } from "../backend/layers-internals.js";
+import {
+  addReplayCondition,
+  countReplayedSteps,
+  replayReportOf,
+  type ReplayReport,
+} from "../backend/replay/replayer.js";
 import { changeLayer, undoChange, type Method, type Part } from "../nn/changes.js";
 import { Module } from "../nn/index.js";
 import { UsageError } from "../support/errors.js";
@@ -7,6 +14,7 @@ import { parseOptions } from "../support/options.js";
 import { interceptor } from "./intercept.js";
 import { Session, type CompileReport } from "./lazy/session.js";
 import { contentsOfModel } from "./model-contents.js";
+import { registeredPatterns } from "./rules/registered.js";
 import type { Traceable } from "./trace.js";
 
 export const compileOptions = z.strictObject({
@@ -26,9 +34,20 @@ export function runCompiled<Result>(owner: object, { fullgraph = false }: Compil
   // A trace shows the ops as they are written.
   if (outer && !(outer instanceof Session)) return fn();
   const report = outer?.report ?? { fusions: {}, graphBreaks: [] };
+  const [earlier, replayedBefore] = [reports.get(owner), countReplayedSteps()];
   reports.set(owner, report);
-  return new Session(fullgraph || (outer?.fullgraph ?? false), report).run(fn);
+  const result = new Session(fullgraph || (outer?.fullgraph ?? false), report).run(fn);
+  // A replay repeats the fused kernels of the call that it recorded, without matching them again.
+  if (earlier && countReplayedSteps() > replayedBefore) reports.set(owner, earlier);
+  return result;
 }
+
+addReplayCondition(() => {
+  const isCompiled = interceptor.value instanceof Session;
+  return { key: isCompiled, obstacle: interceptor.value && !isCompiled ? "it is being traced" : undefined };
+});
+// A newer pattern may match where none did.
+addReplayCondition(() => ({ key: [...registeredPatterns.values()].at(-1) }));
 
 function compileInPlace(part: Part, methods: string[], settings: CompileOptions): void {
   undoChange(part, "compile");
@@ -63,14 +82,36 @@ export function compile<Subject extends Traceable>(subject: Subject, options?: C
   return subject;
 }
 
-/** What was fused in the latest call of something compiled, and why any of it ran eagerly. */
-export function explain(compiled: Traceable): CompileReport {
-  const parts = compiled instanceof tf.layers.Layer ? layersOf(compiled) : [compiled];
+export interface Explanation extends CompileReport {
+  /** For a stock model that has trained, or a language model that has generated. */
+  replay?: ReplayReport;
+}
+
+function replayReportFor(subject: Traceable): ReplayReport | undefined {
+  if (typeof subject === "function") return undefined;
+  const owners =
+    subject instanceof Module ? subject.namedModules().map(([, part]) => part) : [functionalModelOf(subject)];
+  return owners.map(replayReportOf).find(Boolean);
+}
+
+/** What was fused in the latest call of something compiled, why any of it ran eagerly, and whether it is replayed. */
+export function explain(subject: Traceable): Explanation {
+  const parts = subject instanceof tf.layers.Layer ? layersOf(subject) : [subject];
   const found = new Set(parts.flatMap((part) => reports.get(part) ?? []));
-  if (found.size === 0) throw new UsageError("explain needs something that compile() returned and that has since run.");
+  const replay = replayReportFor(subject);
+  if (found.size === 0 && !replay) {
+    throw new UsageError(
+      "explain needs something that compile() returned and that has since run, " +
+        "a tf.layers model that has trained, or a language model that has generated.",
+    );
+  }
   const fusions = new Map<string, number>();
   for (const [name, count] of [...found].flatMap((report) => Object.entries(report.fusions))) {
     fusions.set(name, (fusions.get(name) ?? 0) + count);
   }
-  return { fusions: Object.fromEntries(fusions), graphBreaks: [...new Set([...found].flatMap((r) => r.graphBreaks))] };
+  return {
+    fusions: Object.fromEntries(fusions),
+    graphBreaks: [...new Set([...found].flatMap((report) => report.graphBreaks))],
+    ...(replay && { replay: replay.declined ? { ...replay } : { steps: replay.steps } }),
+  };
 }

@@ -1,5 +1,5 @@
 export { annotatedLayers } from "./annotations.js";
-export { compile, explain, type CompileOptions } from "./compile.js";
+export { compile, explain, type CompileOptions, type Explanation } from "./compile.js";
 export type { Graph, GraphNode } from "./graph.js";
 export type { CompileReport } from "./lazy/session.js";
 export { SubgraphMatcher, SubgraphMatcherWithNameNodeMap } from "./matcher.js";

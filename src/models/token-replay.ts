@@ -1,57 +1,35 @@
 /** Generation repeats the same kernels for every token, so a decoder's blocks are recorded once and replayed. */
 import * as tf from "@tensorflow/tfjs";
-import { onlyRunsKernels } from "../nn/changes.js";
-import { Dropout, KVCache, LayerNorm, Linear, RMSNorm, ScaledDotProductAttention, type Module } from "../nn/index.js";
-import { QuantizedLinear } from "../quantization/tensors/quantized-linear.js";
-import { watchFields } from "../support/watch-fields.js";
+import { allowReplay } from "../backend/replay/trust.js";
+import * as nn from "../nn/index.js";
 import type { DecoderCache } from "./decoder-cache.js";
 
-/** These do nothing but call kernels. A subclass or a replaced `forward` might do more. */
-const PURE_MODULES = new Set<unknown>([
-  ...[Linear, QuantizedLinear, RMSNorm, LayerNorm, Dropout, KVCache, ScaledDotProductAttention],
-]);
-
-export function declarePure(...classes: unknown[]): void {
-  for (const type of classes) PURE_MODULES.add(type);
-}
-
-/** Whatever draws a dropout mask has the rate as a field. */
-const drawsMasks = (module: Module & { p?: number; dropoutRate?: number }) =>
-  module.training && Boolean(module.p ?? module.dropoutRate);
-
-const isPure = (module: Module) =>
-  PURE_MODULES.has(module.constructor) && !drawsMasks(module) && onlyRunsKernels(module);
-
-/** If the parts are pure, a test of whether they are still as they are now. */
-function watchPure(parts: Module[], holders: object[]): (() => boolean) | undefined {
-  const modules = parts.flatMap((part) => part.namedModules().map(([, module]) => module));
-  if (!modules.every(isPure)) return undefined;
-  // A quantized weight's single scale reaches its kernel as a number, which a replay would keep.
-  const fields = modules.flatMap((each) => (each instanceof QuantizedLinear ? Object.values(each.weight.fields) : []));
-  return watchFields([...holders, ...modules, ...fields.filter((field) => field.size === 1)]);
-}
+allowReplay(...Object.values(nn));
 
 export interface DecoderStep {
+  /** The module that `explain` asks. */
+  owner: nn.Module;
   cache?: DecoderCache;
-  /** The modules that `run` calls. */
-  parts: Module[];
-  /** The objects whose fields hold them. */
-  holders: object[];
-  /** Tensors that `run` reads and that differ from one position to the next. */
-  tables?(position: number): tf.Tensor[];
+  /** The modules that `run` calls, by name. */
+  parts: Record<string, nn.Module | nn.Module[]>;
+  /** The tensors that `run` reads and that differ from one position to the next. */
+  reads(position: number): (tf.Tensor | undefined)[];
   /** Runs the blocks, and frees its argument. */
   run(embedded: tf.Tensor): tf.Tensor;
 }
 
-export function runOrReplay(embedded: tf.Tensor, { cache, parts, holders, tables, run }: DecoderStep): tf.Tensor {
-  if (!cache || embedded.shape[1] !== 1) {
-    cache?.forgetReplay();
-    return run(embedded);
-  }
-  const inputs = [embedded, ...(tables?.(cache.length) ?? [])];
-  return cache.readToken(
+export function runOrReplay(embedded: tf.Tensor, { owner, cache, parts, reads, run }: DecoderStep): tf.Tensor {
+  if (!cache?.hasRoom || embedded.shape[1] !== 1) return run(embedded);
+  const position = cache.length;
+  const inputs = [embedded, ...reads(position)].filter((input) => input !== undefined);
+  const results = cache.replayer.run({
+    owner,
+    roots: parts,
     inputs,
-    () => run(tf.clone(embedded)),
-    () => watchPure(parts, holders),
-  );
+    position,
+    compute: () => [run(tf.clone(embedded))],
+  });
+  if (!results) return run(embedded);
+  cache.length = position + 1;
+  return results[0] as tf.Tensor;
 }

@@ -3,6 +3,7 @@
  * hold. Its changes nest in a fixed order, whichever was made first, and each can be undone without the others.
  */
 import * as tf from "@tensorflow/tfjs";
+import { allowReplayThrough, describeObstacle } from "../backend/replay/trust.js";
 import type { Module } from "./module.js";
 
 /** A module, or a stock layer. */
@@ -78,6 +79,9 @@ function redirect(layer: object, { list, ownMethods }: Changes, name: string): v
   if (list.some((change) => methodsOf(layer, change).includes(name))) {
     const value: Method = (...args) => compose(layer, name, KINDS.length)(...args);
     dispatchers.add(value);
+    const obstacle = list.find(({ kind }) => kind !== "quantized" && kind !== "compile");
+    if (obstacle) describeObstacle(value, `is changed by ${obstacle.kind}, which works in JavaScript at every step`);
+    else allowReplayThrough(value, [ownMethods.get(name)?.value]);
     setField(layer, name, { value, writable: true, enumerable: true });
   } else {
     setField(layer, name, ownMethods.get(name));
@@ -161,10 +165,4 @@ export function plainMethodOf(layer: Part): unknown {
   const current: unknown = Reflect.get(layer, name);
   if (!dispatchers.has(current as object)) return current;
   return records.get(layer)?.ownMethods.get(name)?.value ?? Object.getPrototypeOf(layer)[name];
-}
-
-/** Whether nothing was added to the class's own method that a replay of its kernels would miss. */
-export function onlyRunsKernels(layer: Part): boolean {
-  const isOwn = plainMethodOf(layer) === Object.getPrototypeOf(layer)[mainMethod(layer)];
-  return isOwn && changesOf(layer).every(({ kind }) => kind === "quantized");
 }

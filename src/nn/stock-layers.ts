@@ -1,6 +1,7 @@
 // What it takes for a tf.layers layer or model to behave as a field of a Module.
 import * as tf from "@tensorflow/tfjs";
 import { statisticsOf, variableOf, withInnerLayers } from "../backend/layers-internals.js";
+import { allowReplayThrough } from "../backend/replay/trust.js";
 import { UsageError } from "../support/errors.js";
 import { assignCopy, copyOf, describeMismatch } from "./variables.js";
 
@@ -71,7 +72,6 @@ export function setWeightsTrainable(layer: Layer, wanted: ReadonlyMap<tf.Variabl
 }
 
 const modeSources = new WeakMap<Layer, { training: boolean }>();
-const plainFollowers = new WeakSet<object>();
 
 /** Makes `layer.apply(x)` take `training` from its owner. `predict` and `fit` bypass `apply`, so they are unchanged. */
 export function followMode(layer: Layer, owner: { training: boolean }): void {
@@ -83,12 +83,7 @@ export function followMode(layer: Layer, owner: { training: boolean }): void {
     const isSymbolic = [inputs].flat()[0] instanceof tf.SymbolicTensor;
     return apply.call(layer, inputs, isSymbolic ? kwargs : { training: modeSources.get(layer)?.training, ...kwargs });
   };
-  if (isStock) plainFollowers.add(layer.apply);
-}
-
-/** Whether nobody has replaced what the layer's class does, other than by `followMode`. */
-export function runsAsWritten(layer: Layer): boolean {
-  return !Object.hasOwn(layer, "call") && (!Object.hasOwn(layer, "apply") || plainFollowers.has(layer.apply));
+  if (isStock) allowReplayThrough(layer.apply, []);
 }
 
 const pending = new WeakMap<Layer, Map<string, tf.Tensor>>();

@@ -142,11 +142,12 @@ export class LayersModule extends TrainingModule<LayersBatch> {
       });
       return [means.reduce((total, mean) => tf.add(total, mean)), ...measured];
     };
-    // On several ranks, the strategy may gather or split what the layers read.
-    const isAlone = this.trainer?.worldSize === 1;
-    const isWeighted = sampleWeights.some(Boolean);
-    const [loss, ...measured] =
-      isAlone && !isWeighted ? this.#replayed.of(this.model, [...inputs, ...targets], score) : score();
+    const [loss, ...measured] = this.#replayed.of(this.model, score, {
+      inputs: [...inputs, ...targets, ...sampleWeights.filter((each) => each !== undefined)],
+      key: [this.training, ...lossWeights, ...sampleWeights.map(Boolean)],
+      // The strategy may gather or split what the layers read.
+      obstacle: this.trainer?.worldSize === 1 ? undefined : "it runs on several ranks",
+    });
     metrics.forEach(({ name }, i) => {
       const value = measured[i].dataSync()[0];
       this.log(`${prefix}_${name}`, value, { progBar: true });

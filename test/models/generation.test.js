@@ -4,6 +4,8 @@ import {
   autocast,
   ByteTokenizer,
   CausalLM,
+  compile,
+  explain,
   Float8WeightOnlyConfig,
   loadSafetensors,
   memoryStats,
@@ -105,6 +107,20 @@ test.each([
     return within(() => readOneByOne(own, (at) => at === 8 && change(own.model)));
   };
   expect(await read((action) => action())).toEqual(await read(withoutReplay));
+});
+
+test("a compiled model is replayed too, and explain says what stops a replay", async () => {
+  const own = compile(await CausalLM.fromPretrained(fixture("llama")));
+  const options = { maxNewTokens: 9, ignoreEos: true };
+  compile(own.model);
+  expect(own.generate(PROMPT, options)).toEqual(GREEDY.slice(0, 9));
+  expect(explain(own).replay).toEqual({ steps: 7 });
+  own.model.layers[1].mlp.forward = (x) => tf.neg(x);
+  own.generate(PROMPT, options);
+  expect(explain(own).replay).toEqual({
+    steps: 0,
+    declined: expect.stringContaining("layers.1.mlp.forward is a function"),
+  });
 });
 
 test("a replaced forward runs for every token", async () => {

@@ -10,6 +10,8 @@ const head = () => dense(3, { activation: "softmax" });
 
 const MODELS = {
   dense: () => [layers.flatten({ inputShape: [12, 12, 2] }), dense(9), layers.layerNormalization(), head()],
+  "dropout and batch normalization": () =>
+    MODELS.dense().toSpliced(2, 0, layers.dropout({ rate: 0.5 }), layers.batchNormalization()),
   convolutional: () => [
     layers.conv2d({ filters: 4, kernelSize: 3, activation: "tanh", inputShape: [12, 12, 2] }),
     layers.maxPooling2d({ poolSize: 2 }),
@@ -22,7 +24,7 @@ const MODELS = {
 afterEach(() => vi.restoreAllMocks());
 
 /** Trains once with replays and once with every kernel dispatched, as for an observer. Returns the count of replays. */
-async function expectSameTraining(makeLayers, { compile, trainer: options, onStep } = {}) {
+async function expectSameTraining(makeLayers, { compile, trainer: options, request, onStep } = {}) {
   const train = [6, 6, 6, 2].map((size, i) => ({
     xs: tf.randomNormal([size, 12, 12, 2], 0, 1, "float32", i + 1),
     ys: tf.oneHot(tf.randomUniform([size], 0, 3, "int32", i + 1), 3).toFloat(),
@@ -38,7 +40,7 @@ async function expectSameTraining(makeLayers, { compile, trainer: options, onSte
       onStep?.(model, trainer.globalStep);
     });
     const before = memoryStats().InUse;
-    await trainer.fit(model, { train });
+    await trainer.fit(model, { train }, request);
     return { history, held: memoryStats().InUse - before, weights: model.getWeights().map((each) => each.arraySync()) };
   };
   const runs = vi.spyOn(Replay.prototype, "run");
@@ -62,6 +64,13 @@ test("replays follow an optimizer that replaces the weights, and accumulated gra
   expect(await expectSameTraining(MODELS.dense, settings)).toBe(10);
 });
 
+test.each([
+  ["under compile", { trainer: { compile: true, precision: "bf16-mixed" } }],
+  ["with class weights", { request: { classWeight: { 0: 2, 1: 0.5, 2: 1 } } }],
+])("replays go on %s", async (_, settings) => {
+  expect(await expectSameTraining(MODELS["dropout and batch normalization"], settings)).toBe(10);
+});
+
 test("replays follow a layer that is frozen and thawed on the way", async () => {
   const onStep = (model, step) => void (model.layers[1].trainable = step < 3 || step > 7);
   expect(await expectSameTraining(MODELS.dense, { onStep })).toBeGreaterThan(3);
@@ -74,8 +83,7 @@ test("replays follow a layer's setting", async () => {
 });
 
 test.each([
-  ["dropout", () => MODELS.dense().toSpliced(2, 0, layers.dropout({ rate: 0.5 })), {}],
-  ["batch normalization", () => MODELS.dense().toSpliced(2, 0, layers.batchNormalization()), {}],
+  ["FP8", MODELS.dense, { trainer: { precision: "fp8" } }],
   ["loss scaling", MODELS.dense, { trainer: { precision: "16-mixed" } }],
   [
     "a loss function of the user's",

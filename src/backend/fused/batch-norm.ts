@@ -4,7 +4,7 @@ import { UsageError } from "../../support/errors.js";
 import { runKernel, withoutGradients } from "../engine-hook.js";
 import { precisionPolicy } from "../kernel-precision.js";
 import { declareTraits } from "../kernel-traits.js";
-import { isReplaying } from "../recompute.js";
+import { isRecomputing } from "../recompute.js";
 import { isNative } from "../storage.js";
 import { areFloat, expectShapes, hasShape, run } from "./run.js";
 
@@ -87,7 +87,7 @@ export const channelMoments = (x: tf.Tensor): tf.Tensor[] =>
 
 /** `average += (value · factor - average) · share`. Recomputed activations must not count a second time. */
 export function updateAverage(average: tf.Variable, value: tf.Tensor, share: number, factor = 1): void {
-  if (isReplaying()) return;
+  if (isRecomputing()) return;
   const plain = () => tf.add(average, tf.mul(tf.sub(tf.mul(value, factor), average), share));
   const moved = () => (isNative() ? runKernel("MoveAverage", { average, value }, { share, factor }) : plain());
   outsideTraining(() => average.assign(moved()));

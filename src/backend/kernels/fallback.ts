@@ -1,4 +1,5 @@
 import * as tf from "@tensorflow/tfjs";
+import { preventReplay } from "../fresh.js";
 import type { NativeBackend } from "../native-backend.js";
 import { explainOutOfMemory } from "../out-of-memory.js";
 
@@ -13,6 +14,7 @@ export function takeFallbackTimes(): Map<string, number> {
 
 /** Runs the tfjs CPU kernel on widened copies of the inputs. */
 export function fallBack(name: string, call: Parameters<tf.KernelFunc>[0]): ReturnType<tf.KernelFunc> {
+  if (Object.keys(call.inputs).length > 0) preventReplay(`the kernel ${name} runs in JavaScript`);
   const start = performance.now();
   try {
     return (call.backend as NativeBackend).runStockKernel(() => tf.getKernel(name, "cpu").kernelFunc(call));

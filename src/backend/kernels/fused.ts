@@ -1,5 +1,6 @@
 /** The kernels behind src/backend/fused. A gradient is stored as the tensor that it belongs to is. */
 import { SCORES, TYPE_CODES, type AttentionCall } from "../addon.js";
+import { advancing } from "../fresh.js";
 import type { AttentionAttrs } from "../fused/attention.js";
 import type { AdamFactors } from "../fused/optimizer.js";
 import { gridShape, type Block, type QuantizeAttrs } from "../fused/quantize.js";
@@ -18,15 +19,17 @@ function attentionProblem(
   precision: number,
 ) {
   const [[batch, queries, heads, width], [, capacity, keyHeads]] = [q.shape, k.shape];
-  const {
-    causal = false,
-    length = capacity,
-    window = 0,
-    scale = 1 / Math.sqrt(width),
-    packed = [],
-    dropout = 0,
-  } = attrs;
-  const sizes = [batch, queries, length, heads, keyHeads, width, capacity, Math.min(window, 2 ** 31)];
+  const { causal = false, window = 0, scale = 1 / Math.sqrt(width), packed = [], dropout = 0 } = attrs;
+  const sizes = [
+    batch,
+    queries,
+    attrs.length === undefined ? capacity : advancing(attrs.length),
+    heads,
+    keyHeads,
+    width,
+    capacity,
+    Math.min(window, 2 ** 31),
+  ];
   return [
     sizes,
     causal,

@@ -58,7 +58,7 @@ export class Run {
 
   /** Tensors are immutable to everyone else, so data that another one shares is copied before it is changed. */
   writable(x: Info): Info {
-    return this.backend.refCount(x.dataId) > 1 ? this.copied(x) : this.share(x);
+    return this.backend.claim(x) ? this.share(x) : this.copied(x);
   }
 
   converted(x: Info, type: ElementType): Info {

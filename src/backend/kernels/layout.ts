@@ -1,5 +1,6 @@
 /** Kernels that move values. Nearly all are one strided copy. */
 import * as tf from "@tensorflow/tfjs";
+import { advancing } from "../fresh.js";
 import { elementTypeOf } from "../native-backend.js";
 import { around, defineKernel, sizeOf, type Info, type Run } from "./kernel.js";
 import { denseStrides, MAX_RANK, simplify } from "./strides.js";
@@ -203,6 +204,6 @@ defineKernel<tf.UnsortedSegmentSumAttrs>("UnsortedSegmentSum", (run, { x, segmen
 defineKernel<{ position: number }>("WriteTokens", (run, { cache, values }, { position }) => {
   const updated = run.writable(cache);
   const tokens = run.converted(values, elementTypeOf(cache));
-  run.addon.writeTokens(run.handle(tokens), run.handle(updated), position, ...around(cache.shape, 1));
+  run.addon.writeTokens(run.handle(tokens), run.handle(updated), advancing(position), ...around(cache.shape, 1));
   return updated;
 });

@@ -1,6 +1,6 @@
 /**
  * One compiled call. The user's JavaScript runs as it always does; only kernels that could be part of a pattern are
- * put off, until something needs their values. Nothing is replayed from an earlier call, so nothing can be stale.
+ * put off, until something needs their values. It keeps nothing from an earlier call, so nothing can be stale.
  */
 import * as tf from "@tensorflow/tfjs";
 import { beforeTapeCloses, gradientOrder, tensorIdMark, type KernelResult } from "../../backend/engine-hook.js";

@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from "node:util";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { withoutGradients } from "../../backend/engine-hook.js";
+import { preventReplay } from "../../backend/fresh.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import { isNode, type Argument, type Graph, type GraphNode } from "../graph.js";
@@ -88,6 +89,7 @@ function ruleFor({ name, pattern, replacement }: PatternOptions, example: Graph)
     const inputs = graph && bind(graph, root, true);
     if (!inputs?.every((input, i) => input === likely?.[i])) return undefined;
     const run: Fusion["run"] = (dataOf) => {
+      preventReplay(`the replacement of the pattern "${name}" may have state in JavaScript`);
       const y = replacement(...inputs.map(dataOf));
       // It may be an input, or a tensor that the user keeps.
       return y instanceof tf.Tensor ? tf.clone(y) : y;

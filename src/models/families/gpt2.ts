@@ -1,11 +1,11 @@
 /** GPT-2. Its Conv1D layers are linear layers here, and their weights are transposed when they are read or saved. */
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
-import { fused } from "../../backend/index.js";
+import { allowReplay, fused } from "../../backend/index.js";
 import { Dropout, Embedding, LayerNorm, Module, type Linear } from "../../nn/index.js";
 import type { DecoderCache, LayerCache } from "../decoder-cache.js";
 import { Decoder, languageHead } from "../decoder.js";
-import { declarePure, runOrReplay } from "../token-replay.js";
+import { runOrReplay } from "../token-replay.js";
 import { checkHeads, depth, dropoutRate, epsilon, initializerRange, recordKeys, size } from "./config.js";
 import type { Family } from "./family.js";
 import { checkLength, decoderInputs, positionIds, type ModelInputs } from "./inputs.js";
@@ -108,7 +108,7 @@ class Block extends Module {
   }
 }
 
-declarePure(Block, Attention, FeedForward);
+allowReplay(Block, Attention, FeedForward);
 
 class Gpt2Model extends Decoder<Gpt2Config> {
   wte: Embedding;
@@ -139,8 +139,9 @@ class Gpt2Model extends Decoder<Gpt2Config> {
       const embedded = this.drop.forward(tf.add(this.wte.forward(ids), this.wpe.forward(positionIds(ids, start))));
       const hidden = runOrReplay(embedded, {
         cache,
-        parts: this.h,
-        holders: [this, this.h],
+        owner: this,
+        parts: { h: this.h },
+        reads: () => [mask],
         run: (first) => throughBlocks(first, this.h, (block, x, at) => block.forward(x, cache?.layer(at), mask)),
       });
       return this.ln_f.forward(hidden);

@@ -5,7 +5,7 @@ import { differentiable, isRecordingGradients, withoutGradients } from "../../ba
 import { asMatrix, gradientStorage, sumRows } from "../../backend/fused/gradients.js";
 import { originOf } from "../../backend/fused/origins.js";
 import { product } from "../../backend/fused/product.js";
-import { isReplaying, replayable } from "../../backend/recompute.js";
+import { isRecomputing, rememberedForRecomputation } from "../../backend/recompute.js";
 import { autocastState } from "../autocast.js";
 import { fp8StateOf, type Scalers } from "./layer-state.js";
 import type { Fp8Cast, Fp8Role } from "./recipe.js";
@@ -40,16 +40,16 @@ const recentCasts = new WeakMap<tf.Tensor, { key: string; cast: ScaledMatrix }>(
 class Fp8Pass {
   private readonly scalers: Scalers;
   private readonly isTraining = isRecordingGradients();
-  private readonly isReplay = isReplaying();
+  private readonly isRecomputation = isRecomputing();
 
   constructor(private readonly call: Fp8LinearCall) {
     this.scalers = fp8StateOf(call.layer).scalersFor(call.region.recipe, call.region.device);
   }
 
-  /** A replay gets the scale of the first run, even if it has been updated since. */
+  /** A recomputation gets the scale of the first run, even if it has been updated since. */
   private plan(role: Fp8Role, matrix: tf.Tensor, axis: Axis): Fp8Cast {
     let fresh: Fp8Cast | undefined;
-    const logged = replayable(() => {
+    const logged = rememberedForRecomputation(() => {
       fresh = planCast(this.scalers[role], matrix, axis);
       return isTensorwise(fresh) ? fresh : undefined;
     });
@@ -66,7 +66,7 @@ class Fp8Pass {
   }
 
   private note(role: Fp8Role, source: tf.Tensor, plan: Fp8Cast, cast: ScaledMatrix): void {
-    if (this.isReplay && role !== "gradOutput") return;
+    if (this.isRecomputation && role !== "gradOutput") return;
     const { layer, region } = this.call;
     reportCast(layer, role, { source, plan, cast, device: region.device });
     if (!this.isTraining) return;
@@ -115,7 +115,7 @@ class Fp8Pass {
         this.note("weight", weight, weightPlan, weights);
         const rows = scaledProduct([input, 1], [weights, inputAxis], enabled ? dtype : gradientStorage(x), bias);
         const reference = { transposeB: inputAxis === 1, precision: "bfloat16", output: "bfloat16" } as const;
-        if (!this.isReplay) reportOutput(layer, rows, () => product({ a: matrix, b: weight, bias }, reference));
+        if (!this.isRecomputation) reportOutput(layer, rows, () => product({ a: matrix, b: weight, bias }, reference));
         if (this.isTraining) held = this.holdInput(matrix, inputPlan, input);
         return [tf.reshape(rows, [...x.shape.slice(0, -1), rows.shape[1] as number]), ...(held?.tensors ?? [])];
       }),

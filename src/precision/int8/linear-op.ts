@@ -4,7 +4,7 @@ import { differentiable } from "../../backend/engine-hook.js";
 import { asMatrix, gradientStorage, sumRows } from "../../backend/fused/gradients.js";
 import { int8Product, type Int8ProductAttrs } from "../../backend/fused/int8.js";
 import { product } from "../../backend/fused/product.js";
-import { isReplaying } from "../../backend/recompute.js";
+import { isRecomputing } from "../../backend/recompute.js";
 import { autocastState } from "../autocast.js";
 import type { LinearCall } from "../fp8/linear-op.js";
 import { reportInt8Cast, reportOutput } from "../fp8/statistics.js";
@@ -21,7 +21,7 @@ function multiply(
 /** Each product sums over another axis and so needs other scales. The input is therefore held as it is. */
 export function int8Linear({ layer, x, weight, bias, inputAxis }: LinearCall, { options }: Int8MixedPrecision) {
   const { enabled, dtype } = autocastState.value;
-  const isRepeated = isReplaying();
+  const isRepeated = isRecomputing();
   const isByOutput = inputAxis === 1;
 
   const forward = () => {

@@ -1,5 +1,7 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
+import { assumeUnchanged } from "../../backend/fresh.js";
+import { allowReplay } from "../../backend/replay/trust.js";
 import { FP8_MAX, type Fp8Storage } from "../../backend/formats.js";
 import { asMatrix } from "../../backend/fused/gradients.js";
 import { product } from "../../backend/fused/product.js";
@@ -103,10 +105,13 @@ export class Float8Tensor extends QuantizedTensor<"data" | "scale", Attributes> 
   get singleScale(): number | undefined {
     const { scale } = this.fields;
     if (scale.size > 1) return undefined;
+    assumeUnchanged(scale);
     if (this.#single?.dataId !== scale.dataId) this.#single = { dataId: scale.dataId, value: scale.dataSync()[0] };
     return this.#single.value;
   }
 }
+
+allowReplay(Float8Tensor);
 
 function castInput({ storage, attributes }: Float8Tensor, activations: Float8Activations, x: tf.Tensor) {
   const max = attributes.max ?? FP8_MAX[storage];

@@ -1,4 +1,5 @@
 import type * as tf from "@tensorflow/tfjs";
+import { allowReplay } from "../../backend/index.js";
 import { changeLayer, isChangedTo } from "../../nn/changes.js";
 import { Linear, type LinearOptions, type Module } from "../../nn/index.js";
 import { declareLinear } from "../../nn/linear-layers.js";
@@ -43,3 +44,4 @@ export class QuantizedLinear extends LinearBase {
   }
 }
 declareLinear(QuantizedLinear, "weight");
+allowReplay(QuantizedLinear);

@@ -31,7 +31,7 @@ function faultIn(tensor: tf.Tensor): Fault | undefined {
 }
 
 /** Follows bad values from op to op, so that a harmless infinity, such as an attention mask's, is not blamed. */
-function traceOrigin({ module }: Run, batch: unknown, replay: () => tf.Tensor): Origin | undefined {
+function traceOrigin({ module }: Run, batch: unknown, rerun: () => tf.Tensor): Origin | undefined {
   const origins = new WeakMap<object, Origin>();
   const mark = (tensor: tf.Tensor, description: string, op?: string) => {
     const fault = faultIn(tensor);
@@ -53,7 +53,7 @@ function traceOrigin({ module }: Run, batch: unknown, replay: () => tf.Tensor): 
   });
   try {
     let origin: Origin | undefined;
-    tf.tidy(() => void (origin = origins.get(replay().dataId)));
+    tf.tidy(() => void (origin = origins.get(rerun().dataId)));
     return origin;
   } finally {
     stopObserving();
@@ -83,9 +83,9 @@ function withoutSideEffects<T>({ module, trainer }: Run, work: () => T): T {
   return result;
 }
 
-export function explainNonFiniteLoss(run: Run, loss: number, batch: unknown, replay: () => tf.Tensor): NonFiniteError {
+export function explainNonFiniteLoss(run: Run, loss: number, batch: unknown, rerun: () => tf.Tensor): NonFiniteError {
   const { globalStep, epoch, batchesDone } = run.trainer.progress;
-  const origin = withoutSideEffects(run, () => traceOrigin(run, batch, replay));
+  const origin = withoutSideEffects(run, () => traceOrigin(run, batch, rerun));
   const carrier =
     origin?.op && !origin.description.includes(origin.op) ? `, and ${origin.op} was the first op to pass it on` : "";
   const cause = origin ? `: ${origin.description}${carrier}` : ", but not when the batch was run again";

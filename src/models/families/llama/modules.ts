@@ -1,11 +1,11 @@
 // The modules without weights are named as in Optimum Habana, whose measurement files list them.
 import * as tf from "@tensorflow/tfjs";
-import { fused } from "../../../backend/index.js";
+import { allowReplay, fused } from "../../../backend/index.js";
 import { Embedding, KVCache, Module, RMSNorm, ScaledDotProductAttention, type Linear } from "../../../nn/index.js";
 import { warnOnce } from "../../../support/errors.js";
 import type { DecoderCache, LayerCache } from "../../decoder-cache.js";
 import { Decoder } from "../../decoder.js";
-import { declarePure, runOrReplay } from "../../token-replay.js";
+import { runOrReplay } from "../../token-replay.js";
 import { decoderInputs, type ModelInputs } from "../inputs.js";
 import { joinHeads, linear, splitHeads, throughBlocks } from "../layers.js";
 import { intendedLengthOf, ropeOf, slidingWindowOf, type LlamaConfig } from "./config.js";
@@ -100,7 +100,7 @@ class DecoderBlock extends Module {
   }
 }
 
-declarePure(DecoderBlock, Attention, FeedForward, RotaryEmbedding);
+allowReplay(DecoderBlock, Attention, FeedForward, RotaryEmbedding);
 
 /** Everything between the ids and the output head. */
 export class LlamaDecoder extends Decoder<LlamaConfig> {
@@ -135,11 +135,11 @@ export class LlamaDecoder extends Decoder<LlamaConfig> {
     return tf.tidy(() => {
       const hidden = runOrReplay(this.embed_tokens.forward(ids), {
         cache,
-        parts: [rotary, ...layers],
-        holders: [this, layers],
-        tables(position) {
+        owner: this,
+        parts: { rotary, layers },
+        reads(position) {
           const { cos, sin } = rotary.tablesFor(position, 1);
-          return [cos, sin];
+          return [cos, sin, mask];
         },
         run: (embedded) =>
           throughBlocks(embedded, layers, (block, x, at) => block.forward(x, rotary, cache?.layer(at), mask)),
