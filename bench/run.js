@@ -16,6 +16,7 @@ const REPORTS = {
   families: "eight real models of the built-in families against transformers",
   "scale-methods": "perplexity under each FP8 scale method",
   "inc-files": "calibration files against Intel Neural Compressor",
+  prebuilt: "the release's addon against one built from source",
   profile: "where a workload's time goes",
 };
 
