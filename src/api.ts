@@ -58,3 +58,4 @@ export type { ShardRule } from "./distributed/planning/rules.js";
 export * from "./distributed/tensor-parallel/index.js";
 export * from "./graph/index.js";
 export { resolveModel, resolveModelSync, type ResolvedModel, type ResolveOptions } from "./models/hub/index.js";
+export * from "./export/index.js";

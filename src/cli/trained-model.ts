@@ -34,14 +34,15 @@ async function buildFromRecipe(checkpoint: OpenCheckpoint, recipe = findRecipe(c
   }
 }
 
-function describesItself({ fitted }: OpenCheckpoint): boolean {
+/** A classifier is built again from its config, so it no longer knows which model it started from. */
+function describesItself({ fitted }: OpenCheckpoint, needsBase: boolean): boolean {
   const { task, blueprint } = fitted[""] ?? {};
-  return task === "CausalLM" ? Boolean(blueprint) : BUILT_IN_CLASSES.has(String(task));
+  return task === "CausalLM" ? Boolean(blueprint) : !needsBase && BUILT_IN_CLASSES.has(String(task));
 }
 
 export async function openTrainedModel(
   source: string,
-  { config, revision }: { config?: string; revision?: string },
+  { config, revision, format }: { config?: string; revision?: string; format?: string },
 ): Promise<{ model: Module; checkpoint?: string }> {
   if (!isRun(source)) {
     if (config) throw new UsageError(`--config is for a run, and ${source} is not one. Remove it.`);
@@ -49,7 +50,7 @@ export async function openTrainedModel(
   }
   if (revision) throw new UsageError(`--revision is for a name on the hub, and ${source} is a run. Remove it.`);
   const checkpoint = new OpenCheckpoint(resolve(findCheckpoint(source)));
-  const model = await (config || !describesItself(checkpoint)
+  const model = await (config || !describesItself(checkpoint, format === "peft")
     ? buildFromRecipe(checkpoint, config)
     : loadModel(checkpoint.path));
   return { model, checkpoint: checkpoint.path };
