@@ -8,7 +8,7 @@ import { detectDateOrder } from "./table-dates.js";
 import { listSome } from "./targets.js";
 
 /** The year, the week and the day, in days. Each gives a sine and a cosine, so that December lies next to January. */
-const periodsOf = (column: Column): number[] =>
+export const periodsOf = (column: Column): number[] =>
   column.kind !== "date" ? [] : column.hasTime ? [365.2425, 7, 1] : [365.2425, 7];
 
 export const widthOf = (column: Column): number =>

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { Option, type Command } from "commander";
-import { exportGguf, exportPeft, type GgufOptions } from "../../export/index.js";
+import { exportGguf, exportOnnx, exportPeft, type GgufOptions } from "../../export/index.js";
 import type { CausalLM } from "../../models/index.js";
 import { saveOptions, type SaveOptions } from "../../models/pretrained/save.js";
 import type { Module } from "../../nn/index.js";
@@ -44,6 +44,10 @@ const FORMATS: Record<string, Format> = {
         throw new UsageError(`A ${model.constructor.name} has no savePretrained method, so it cannot be exported.`);
       save.call(model, flags.output, { dtype: flags.dtype, ...optionsFromFlags(shardOptions, flags) } as SaveOptions);
     },
+  },
+  onnx: {
+    dtypes: ["float32", "q8"],
+    write: (model, { output, dtype }) => exportOnnx(model, output, { dtype: dtype === "q8" ? "q8" : "float32" }),
   },
   gguf: {
     dtypes: [...FLOATS, "q8_0"],
@@ -110,7 +114,7 @@ function parseFormat(word: string): string {
 export function addExport(program: Command): void {
   const format = new Option(
     `--format <${Object.keys(FORMATS).join("|")}>`,
-    "hf for transformers, gguf for llama.cpp, or peft for the LoRA adapters alone",
+    "hf for transformers, onnx for transformers.js and onnxruntime, gguf for llama.cpp, or peft for the LoRA adapters alone",
   );
   const command = program
     .command("export")
@@ -120,7 +124,7 @@ export function addExport(program: Command): void {
     .addOption(format.argParser(parseFormat).default("hf"))
     .option(
       "--dtype <name>",
-      "How weights are saved: float32, bfloat16, float16, or for gguf q8_0. auto keeps each as it is, and is float16 for gguf",
+      "How weights are saved: float32, bfloat16, float16, or for gguf q8_0. auto keeps each as it is, and is float16 for gguf. For onnx, q8 adds an 8-bit copy",
       "auto",
     )
     .option("-c, --config <file>", "The recipe to build the model from, in place of the checkpoint's own description")

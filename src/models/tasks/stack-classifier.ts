@@ -73,6 +73,11 @@ export abstract class StackClassifier extends Classifier<tf.Tensor> {
     this.#untouched = this.parameters();
   }
 
+  /** The shape of one sample. */
+  get inputShape(): number[] {
+    return this.#sizes.inputShape;
+  }
+
   get outputCount(): number {
     return this.head.outFeatures;
   }

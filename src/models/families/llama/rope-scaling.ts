@@ -78,7 +78,10 @@ function yarn({ headDim, theta, settings }: Rope, factor: number, original: numb
   };
 }
 
-/** The frequencies for a sequence of `length` tokens. Only "dynamic" and "longrope" depend on the length. */
+/** Whether the frequencies depend on the length of the sequence. */
+export const followsLength = ({ settings }: Rope): boolean => ["dynamic", "longrope"].includes(ropeTypeOf(settings));
+
+/** The frequencies for a sequence of `length` tokens. */
 export function frequenciesFor(rope: Rope, length: number): Frequencies {
   const { headDim, theta, maxPositions, settings } = rope;
   const original = settings.original_max_position_embeddings ?? maxPositions;

@@ -1,7 +1,8 @@
 import * as tf from "@tensorflow/tfjs";
 import { fused } from "../../../backend/index.js";
+import { hostOp, hostOpListener } from "../../../nn/host-op.js";
 import { Module } from "../../../nn/index.js";
-import { frequenciesFor, type Rope } from "./rope-scaling.js";
+import { followsLength, frequenciesFor, type Rope } from "./rope-scaling.js";
 
 interface Tables {
   start: number;
@@ -22,7 +23,15 @@ export class RotaryEmbedding extends Module {
   /** Rotates `x`, shaped [batch, tokens, heads, headDim], for positions from `start`. */
   forward(x: tf.Tensor, start = 0): tf.Tensor {
     const { cos, sin } = this.tablesFor(start, x.shape[1] as number);
+    if (hostOpListener.value) this.#describe({ Cos: cos, Sin: sin }, start);
     return fused.rotary(x, cos, sin);
+  }
+
+  /** Tells an export how the tables were made. */
+  #describe(tables: Record<string, tf.Tensor>, start: number): void {
+    const { rates, amplitude } = frequenciesFor(this.#rope, 1);
+    const attrs = { start, rates: [...rates], amplitude, followsLength: followsLength(this.#rope) };
+    for (const [wave, table] of Object.entries(tables)) hostOp("RotaryTable", {}, { ...attrs, wave }, () => table);
   }
 
   /** @internal Every layer asks for the same positions, and training repeats them, so only the latest are kept. */
