@@ -59,6 +59,13 @@ export class ModelCheckpoint extends Callback {
     const { saveTopK = monitor || filename || saveWeightsOnly || !saveLast ? 1 : 0 } = this.settings;
     if (saveTopK === 0 && !saveLast)
       throw new UsageError("ModelCheckpoint would save nothing. Set saveLast or raise saveTopK.");
+    const idle = [
+      monitor === undefined && this.settings.mode === "max" && "mode has no effect without a monitor",
+      saveTopK === 0 &&
+        (monitor || filename || saveWeightsOnly) &&
+        "with saveTopK 0, it writes only last.safetensors, in full",
+    ];
+    for (const message of idle) if (message) console.warn(`Trencadis warning: ModelCheckpoint: ${message}.`);
     this.capacity = saveTopK === -1 ? Infinity : saveTopK;
     this.watch = monitor === undefined ? undefined : new MetricWatch("ModelCheckpoint", monitor);
   }

@@ -60,6 +60,11 @@ export class HPUAccelerator extends Accelerator {
     this.profile = gaudiProfile(this.generation);
   }
 
+  /** One emulated device, which uses every core. */
+  static autoDeviceCount(): number {
+    return 1;
+  }
+
   override describe(): string {
     const card = this.generation === "gaudi2" ? "Gaudi2" : "Gaudi3";
     return `hpu, with ${card} numerics emulated on the CPU by the ${describeEngine()}`;

@@ -5,6 +5,7 @@ import * as tf from "@tensorflow/tfjs";
 import { messageOf, UsageError } from "../support/errors.js";
 import { writeFileAtomic } from "./atomic.js";
 import { fileError } from "./files.js";
+import { invalidJson } from "./json.js";
 import { readTextFile } from "./text.js";
 
 const SCHEME = "file://";
@@ -62,6 +63,7 @@ function readDescription(path: string): tf.io.ModelJSON {
     if (description?.modelTopology) return description;
     throw new Error("it has no modelTopology");
   } catch (error) {
+    if (error instanceof SyntaxError) throw invalidJson(path, text);
     throw new UsageError(`${path} is not the ${MODEL_FILE} of a saved model: ${messageOf(error)}.`);
   }
 }

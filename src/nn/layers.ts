@@ -113,6 +113,10 @@ export class Embedding extends Module {
     this.weight = weight ?? parameter(shape, (index) => (isPadding(index) ? 0 : (deviation ?? 1) * standardNormal()));
   }
 
+  override trainingSettings(): object {
+    return { paddingIdx: this.paddingIdx };
+  }
+
   forward(ids: tf.Tensor): tf.Tensor {
     if (ids.dtype !== "int32") {
       throw new UsageError(`Embedding needs int32 ids, not ${ids.dtype}. Convert them with tf.cast(ids, "int32").`);
@@ -139,6 +143,10 @@ export class RMSNorm extends Module {
     this.weight = constantParameter([features], 1);
   }
 
+  override savedSettings(): object {
+    return { eps: this.eps };
+  }
+
   forward(x: tf.Tensor): tf.Tensor {
     checkFeatures(this, x, this.weight.size);
     return fused.rmsNorm(x, this.weight, this.eps);
@@ -159,6 +167,10 @@ export class LayerNorm extends Module {
     this.bias = constantParameter([features], 0);
   }
 
+  override savedSettings(): object {
+    return { eps: this.eps };
+  }
+
   forward(x: tf.Tensor): tf.Tensor {
     checkFeatures(this, x, this.weight.size);
     return fused.layerNorm(x, this.weight, this.bias, this.eps);
@@ -173,12 +185,20 @@ export class Dropout extends Module {
       throw new UsageError(`Dropout: p must be at least 0 and below 1, not ${JSON.stringify(p)}.`);
   }
 
+  override trainingSettings(): object {
+    return { p: this.p };
+  }
+
   forward(x: tf.Tensor): tf.Tensor {
     return this.training && this.p > 0 ? fused.dropout(x, this.p) : tf.clone(x);
   }
 }
 
 export class ReLU extends Module {
+  override savedSettings(): object {
+    return { activation: "relu" };
+  }
+
   forward(x: tf.Tensor): tf.Tensor {
     return tf.relu(x);
   }
@@ -190,6 +210,10 @@ export class GELU extends Module {
   constructor(options?: { approximate?: "none" | "tanh" }) {
     super();
     this.approximate = parseOptions("GELU", geluOptions, options).approximate;
+  }
+
+  override savedSettings(): object {
+    return { activation: "gelu", approximate: this.approximate };
   }
 
   forward(x: tf.Tensor): tf.Tensor {

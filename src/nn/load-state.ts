@@ -1,8 +1,10 @@
 import * as tf from "@tensorflow/tfjs";
 import { storageOf } from "../backend/index.js";
 import { UsageError } from "../support/errors.js";
+import { hasChange } from "./changes.js";
 import type { Contents } from "./contents.js";
 import { isWithin, listNames } from "./names.js";
+import { originOf } from "./pretrained-origin.js";
 import { awaitsBuild, loadWhenBuilt } from "./stock-layers.js";
 import { assignCopy, describeMismatch } from "./variables.js";
 
@@ -67,7 +69,12 @@ export function loadState(
     }
   }
 
-  const missingKeys = [...variables.keys()].filter((name) => !values.has(name));
+  // A checkpoint of adapters leaves out the pretrained weights, which the model has already.
+  const hasAdapters = [...contents.modules.values()].some((module) => hasChange(module, "adapter"));
+  const isBase = (variable: tf.Variable) => hasAdapters && !variable.trainable && originOf(variable) !== undefined;
+  const missingKeys = [...variables].flatMap(([name, variable]) =>
+    values.has(name) || isBase(variable) ? [] : [name],
+  );
   const problems = faults.length > 0 ? [listNames(faults, 3)] : [];
   if (strict && missingKeys.length > 0) problems.push(`the saved state lacks ${listNames(missingKeys)}`);
   if (strict && unexpectedKeys.length > 0) problems.push(`the model has no ${listNames(unexpectedKeys)}`);
@@ -78,7 +85,8 @@ export function loadState(
     );
   }
 
-  for (const [name, value] of values) assignCopy(variables.get(name) as tf.Variable, value);
+  for (const [name, value] of values)
+    if (value !== variables.get(name)) assignCopy(variables.get(name) as tf.Variable, value);
   for (const { path, layer, weights } of unbuilt) if (weights.length > 0) loadWhenBuilt(layer, path, weights);
   return { missingKeys, unexpectedKeys };
 }

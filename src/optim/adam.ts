@@ -28,6 +28,9 @@ function adamOptions(weightDecay: number, meaning: string) {
 }
 
 abstract class AdamBase extends Optimizer<AdamSettings> {
+  /** @internal DeepSpeed's configs can turn it off. */
+  correctsBias = true;
+
   protected advance(
     { parameter, gradient, group }: Update<AdamSettings>,
     weightDecay: number,
@@ -38,9 +41,11 @@ abstract class AdamBase extends Optimizer<AdamSettings> {
     }
     const moments = this.slots.get(parameter) as Moments;
     const { lr, betas, eps } = group;
+    moments.step++;
+    const step = this.correctsBias ? moments.step : Infinity;
     adamUpdate(
       { parameter, gradient, firstMoment: moments.firstMoment, secondMoment: moments.secondMoment },
-      { lr, beta1: betas[0], beta2: betas[1], eps, weightDecay, step: ++moments.step, gradientScale },
+      { lr, beta1: betas[0], beta2: betas[1], eps, weightDecay, step, gradientScale },
     );
   }
 }

@@ -29,14 +29,39 @@ export abstract class Scheduler implements Stateful {
         `${new.target.name} takes a Trencadis optimizer first. Wrap a stock one with optim.fromTfjs(optimizer, parameters).`,
       );
     }
-    schedulersOf.set(optimizer, [...(schedulersOf.get(optimizer) ?? []), this]);
+    this.attach();
+  }
+
+  /** @internal The schedulers that set this optimizer's rates. */
+  static of(optimizer: Optimizer): Scheduler[] {
+    return schedulersOf.get(optimizer) ?? [];
+  }
+
+  /** @internal */
+  get hasStepped(): boolean {
+    return this.steps > 0;
+  }
+
+  /** @internal */
+  attach(): this {
+    schedulersOf.set(this.optimizer, [...new Set([...Scheduler.of(this.optimizer), this])]);
+    return this;
+  }
+
+  /** @internal The optimizer's rates no longer depend on this scheduler. */
+  detach(): void {
+    schedulersOf.set(
+      this.optimizer,
+      Scheduler.of(this.optimizer).filter((other) => other !== this),
+    );
+    this.apply();
   }
 
   /** The rate to use now, for a group whose rate would otherwise be `base`. */
   protected abstract rate(base: number): number;
 
   protected apply(): void {
-    const schedulers = schedulersOf.get(this.optimizer) ?? [];
+    const schedulers = Scheduler.of(this.optimizer);
     for (const group of this.optimizer.paramGroups) {
       group.lr = schedulers.reduce((rate, scheduler) => scheduler.rate(rate), group.initialLr);
     }

@@ -35,6 +35,12 @@ export abstract class ParallelStrategy extends Strategy {
     this.#plan = plan;
   }
 
+  /** @internal */
+  override get ownDevices(): number | undefined {
+    const { parallelDevices } = this.#plan;
+    return Array.isArray(parallelDevices) ? parallelDevices.length : parallelDevices;
+  }
+
   override get globalRank(): number {
     return this.#size > 1 ? launchedRank() : 0;
   }

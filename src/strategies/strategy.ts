@@ -26,9 +26,20 @@ export interface Preset {
   gradientClipVal?: number;
   batchSize?: number;
   precision?: Precision;
-  lossScale?: { initScale?: number; growthInterval?: number };
-  optimizer?: (parameters: tf.Variable[]) => Optimizer;
-  scheduler?: (optimizer: Optimizer) => Scheduler;
+  /** A warning for a fit that does not clip. */
+  ifNotClipped?: string;
+  /** For 16-mixed. A precision plugin has its own, which only an explicit setting here contradicts. */
+  lossScale?: { options: { initScale?: number; growthInterval?: number }; isExplicit: boolean };
+  /** `hasAuto` says that some settings come from the run's own optimizer, or from the schedulers that are replaced. */
+  optimizer?: { hasAuto: boolean; make(parameters: tf.Variable[], own?: Optimizer): Optimizer };
+  scheduler?: { hasAuto: boolean; make(optimizer: Optimizer, replaced: Scheduler[]): Scheduler };
+}
+
+export interface Hardware {
+  accelerator: Accelerator;
+  devices: number;
+  /** @internal The Trainer's own setting. */
+  accumulateGradBatches?: number;
 }
 
 export function requireHpu({ name }: Strategy, accelerator: Accelerator): void {
@@ -50,6 +61,11 @@ export abstract class Strategy {
 
   /** @internal */
   preset: Preset | undefined;
+
+  /** @internal The number of devices, if the strategy's own options give it. */
+  get ownDevices(): number | undefined {
+    return undefined;
+  }
 
   get globalRank(): number {
     return 0;
@@ -75,7 +91,7 @@ export abstract class Strategy {
   }
 
   /** Called when the Trainer is made. Throws if the strategy cannot run on this hardware. */
-  connect({ devices }: { accelerator: Accelerator; devices: number }): void {
+  connect({ devices }: Hardware): void {
     if (devices === 1) return;
     throw new UsageError(
       `devices is ${devices}, but strategy "${this.name}" runs on one device, which already uses every CPU core. Set devices to 1, or strategy to "ddp".`,

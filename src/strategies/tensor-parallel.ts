@@ -64,8 +64,8 @@ export class TensorParallelStrategy extends ParallelStrategy {
 
   constructor(options?: z.input<typeof TensorParallelStrategy.options>) {
     const settings = parseOptions(new.target.name, TensorParallelStrategy.options, options);
-    const { tensorParallelSize: size, zeroStage, timeout, ...sharding } = settings;
-    super({ timeout, zeroStage, tensorParallel: tensorParallelPlan({ size, ...sharding }) });
+    const { tensorParallelSize: size, zeroStage, timeout, parallelDevices, ...sharding } = settings;
+    super({ timeout, parallelDevices, zeroStage, tensorParallel: tensorParallelPlan({ size, ...sharding }) });
     this.#zeroStage = zeroStage;
   }
 

@@ -25,7 +25,7 @@ export class Registry<Product> {
   }
 
   create(name: string): Product {
-    const create = this.#factories.get(name);
+    const create = this.#factories.get(name) ?? this.#factories.get(String(name).toLowerCase());
     if (!create) throw new UsageError(`Unknown ${this.#kind} "${name}". ${suggest(name, this.names())}`);
     return create();
   }

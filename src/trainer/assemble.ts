@@ -22,6 +22,7 @@ for (const precision of PRECISIONS) pluginRegistry.register(precision, () => new
 
 /** The callbacks that a Trainer adds by itself. They are built on the public API, so the entry point fills this in. */
 export const defaultCallbacks: {
+  ModelSummary?: new () => Callback;
   ProgressBar?: new () => Callback;
   ModelCheckpoint?: new () => Callback & { bestModelPath?: string };
 } = {};
@@ -41,8 +42,11 @@ function choosePrecision({ precision }: TrainerSettings, plugins: Plugin[], pres
   const agrees =
     given === preset?.precision || (given && EIGHT_BIT_FORMATS[given] && preset?.precision === "bf16-mixed");
   if (given && preset?.precision && !agrees) throw presetConflict(preset, "precision", given, preset.precision);
-  if (plugin && preset?.lossScale) throw presetConflict(preset, "The loss scale", "the plugin's", "its own");
-  if (!plugin) return new PrecisionPlugin({ precision: given ?? preset?.precision, lossScale: preset?.lossScale });
+  const chosen = given ?? preset?.precision;
+  const lossScale = chosen === "16-mixed" ? preset?.lossScale : undefined;
+  if (plugin && preset && lossScale?.isExplicit)
+    throw presetConflict(preset, "The loss scale", "the plugin's", "its own");
+  if (!plugin) return new PrecisionPlugin({ precision: chosen, lossScale: lossScale?.options });
   if (precision === undefined || precision === plugin.precision) return plugin;
   throw new UsageError(
     `precision is "${precision}", but the ${plugin.constructor.name} in plugins has "${plugin.precision}". Set it in one place.`,
@@ -50,8 +54,11 @@ function choosePrecision({ precision }: TrainerSettings, plugins: Plugin[], pres
 }
 
 function arrangeCallbacks(settings: TrainerSettings): Callback[] {
-  const { ProgressBar, ModelCheckpoint } = defaultCallbacks;
+  const { ModelSummary, ProgressBar, ModelCheckpoint } = defaultCallbacks;
   let callbacks = settings.callbacks;
+  if (ModelSummary && settings.enableModelSummary && !callbacks.some((callback) => callback instanceof ModelSummary)) {
+    callbacks = [new ModelSummary(), ...callbacks];
+  }
   for (const [Default, option] of [
     [ProgressBar, "enableProgressBar"],
     [ModelCheckpoint, "enableCheckpointing"],
@@ -74,18 +81,34 @@ function defaultStrategy(accelerator: string, devices: number): string {
   return accelerator === "hpu" ? "hpu_single" : "auto";
 }
 
+function countDevices({ devices, strategy }: TrainerSettings): number {
+  const given = devices === "auto" || devices === -1 ? 1 : devices;
+  const own = typeof strategy === "string" ? undefined : strategy.ownDevices;
+  if (own === undefined || given === 1 || given === own) return own ?? given;
+  throw new UsageError(`devices is ${given}, but the strategy's parallelDevices makes it ${own}. Set it in one place.`);
+}
+
+function checkNodes({ numNodes = 1 }: TrainerSettings, devices: number, ranks: number): void {
+  // With devices left out, the launcher decides how many ranks a machine has.
+  if (numNodes === 1 || ranks === devices * numNodes || (devices === 1 && ranks % numNodes === 0)) return;
+  throw new UsageError(
+    `numNodes is ${numNodes} and devices is ${devices}, but this run has ${ranks} ranks. Start ${numNodes * devices} with mpirun or srun; MASTER_ADDR and NODE_RANK are not used.`,
+  );
+}
+
 /** Turns names and flags into the objects that a Trainer works with. */
 export function assemble(settings: TrainerSettings) {
   if (settings.engine) useEngine(settings.engine);
   const byName = <T>(registry: Registry<T>, choice: string | T) =>
     typeof choice === "string" ? registry.create(choice) : choice;
   const accelerator = byName(acceleratorRegistry, settings.accelerator);
-  const devices = settings.devices === "auto" ? 1 : settings.devices;
+  const devices = countDevices(settings);
   const strategy = byName(
     strategyRegistry,
     settings.strategy === "auto" ? defaultStrategy(accelerator.name, devices) : settings.strategy,
   );
-  strategy.connect({ accelerator, devices });
+  strategy.connect({ accelerator, devices, accumulateGradBatches: settings.accumulateGradBatches });
+  checkNodes(settings, devices, strategy.worldSize);
   const plugins = settings.plugins.map((plugin) => byName<Plugin>(pluginRegistry, plugin));
   const { logger, profiler } = settings;
   return {

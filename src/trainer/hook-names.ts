@@ -1,5 +1,6 @@
-import { warnOnce } from "../support/errors.js";
+import { UsageError, warnOnce } from "../support/errors.js";
 import { suggest } from "../support/options.js";
+import { words } from "../support/words.js";
 import type { EventName } from "./events.js";
 
 const EVENT_NAMES = Object.keys({
@@ -50,5 +51,37 @@ export function warnOfUnknownHooks(owners: object[], events: string[]): void {
   }
   for (const name of events.filter((each) => !EVENT_NAMES.includes(each))) {
     warnOnce(`The Trainer has no event "${name}". ${suggest(name, EVENT_NAMES)}`);
+  }
+}
+
+const LOADERS = words("trainDataloader valDataloader testDataloader predictDataloader");
+const STEPS = words("trainingStep validationStep testStep predictStep configureOptimizers");
+const LIGHTNING_ONLY = words(`prepareData teardown configureModel configureCallbacks configureGradientClipping
+  optimizerStep optimizerZeroGrad lrSchedulerStep transferBatchToDevice trainingEpochEnd validationEpochEnd testEpochEnd
+  trainingStepEnd validationStepEnd testStepEnd`);
+
+const plain = (name: string) => name.replaceAll("_", "").toLowerCase();
+
+function warnOfMethods(owner: object, ours: string[], theirs: string[]): void {
+  for (const name of memberNames(owner)) {
+    const meant = ours.find((each) => each !== name && plain(each) === plain(name));
+    if (!meant && !theirs.some((each) => plain(each) === plain(name))) continue;
+    warnOnce(`The Trainer never calls ${owner.constructor.name}.${name}.${meant ? ` Did you mean "${meant}"?` : ""}`);
+  }
+}
+
+/** Methods that Lightning would call, and ours in another spelling. */
+export function warnOfUncalledMethods(
+  module: object,
+  datamodule: object | undefined,
+  callbacks: readonly object[],
+): void {
+  warnOfMethods(module, [...STEPS, ...LOADERS], LIGHTNING_ONLY);
+  if (datamodule) warnOfMethods(datamodule, LOADERS, LIGHTNING_ONLY);
+  for (const callback of callbacks) warnOfMethods(callback, ["stateDict", "loadStateDict"], ["setup", "teardown"]);
+  if (Reflect.get(module, "automaticOptimization") === false) {
+    throw new UsageError(
+      "automaticOptimization is false, but the Trainer always steps the optimizer. Write your own loop.",
+    );
   }
 }

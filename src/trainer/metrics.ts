@@ -5,7 +5,7 @@ import type { State, Stateful } from "../support/state.js";
 import type { Metrics } from "./events.js";
 import type { LogOptions } from "./training-module.js";
 
-const LOG_OPTIONS = ["onStep", "onEpoch", "progBar", "batchSize"];
+const LOG_OPTIONS = ["onStep", "onEpoch", "progBar", "batchSize", "syncDist", "logger", "reduceFx"];
 
 export interface LogEntry extends LogOptions {
   name: string;
@@ -45,6 +45,9 @@ export function addEntries(
 function checkLogOptions(name: string, options: LogOptions): void {
   const unknown = Object.keys(options).find((key) => !LOG_OPTIONS.includes(key));
   if (unknown) throw new UsageError(`log("${name}") has no option "${unknown}". ${suggest(unknown, LOG_OPTIONS)}`);
+  if (String(options.logger) === "false" || (options.reduceFx ?? "mean") !== "mean") {
+    throw new UsageError(`log("${name}") always takes the mean and writes to the loggers. Remove logger and reduceFx.`);
+  }
   if (options.batchSize !== undefined && !(options.batchSize >= 0 && Number.isFinite(options.batchSize))) {
     throw new UsageError(`log("${name}") has batchSize ${options.batchSize}. Give the number of samples or tokens.`);
   }

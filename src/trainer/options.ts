@@ -5,6 +5,7 @@ import { compileOptions } from "../graph/compile.js";
 import { PrecisionPlugin } from "../plugins/index.js";
 import { precisionSchema } from "../precision/index.js";
 import { Strategy } from "../strategies/index.js";
+import { UsageError, warnOnce } from "../support/errors.js";
 import { batchAmountSchema } from "./batch-amount.js";
 import { Callback } from "./callback.js";
 import { CheckpointIO } from "./checkpoints/checkpoint-io.js";
@@ -21,6 +22,15 @@ export function toSeconds(time: number | string): number {
 }
 
 const count = z.int().min(1);
+const limit = z
+  .union([count, z.literal(-1)], { error: "expected a positive whole number, or -1 for no limit" })
+  .optional();
+/** One of Lightning's options, at the only value that holds here. */
+const only = (value: boolean | number, reason: string) =>
+  z
+    .literal(value, { error: `only ${value} is supported: ${reason}` })
+    .optional()
+    .describe(`Always ${value}: ${reason}`);
 const logger = z.instanceof(Logger);
 const plugin = z.union([z.string(), z.instanceof(PrecisionPlugin), z.instanceof(CheckpointIO)], {
   error: "expected a registered name, a PrecisionPlugin or a CheckpointIO",
@@ -42,7 +52,7 @@ export const trainerOptions = z.strictObject({
       "auto, single_device, ddp, deepspeed, tensor_parallel, their hpu_ names, a registered name or a Strategy",
     ),
   devices: z
-    .union([count, z.literal("auto")], { error: 'expected a positive whole number or "auto"' })
+    .union([count, z.literal(["auto", -1])], { error: 'expected a positive whole number or "auto"' })
     .default(1)
     .describe("Number of ranks, which divide the CPU's cores; under mpirun or srun the launcher decides"),
   useDistributedSampler: z
@@ -73,8 +83,8 @@ export const trainerOptions = z.strictObject({
     .union([z.literal("simple"), z.instanceof(Profiler)], { error: 'expected "simple" or a Profiler' })
     .optional()
     .describe('"simple" prints the time spent in each hook and kernel; or a Profiler'),
-  maxEpochs: count.optional().describe("Stop after this many epochs; 1000 if there is no other limit"),
-  maxSteps: count.optional().describe("Stop after this many optimizer steps"),
+  maxEpochs: limit.describe("Stop after this many epochs; 1000 if there is no other limit"),
+  maxSteps: limit.describe("Stop after this many optimizer steps"),
   maxTime: z
     .union([z.number().positive(), z.string().regex(CLOCK, 'expected seconds, "HH:MM:SS" or "DD:HH:MM:SS"')], {
       error: 'expected seconds, "HH:MM:SS" or "DD:HH:MM:SS"',
@@ -91,7 +101,7 @@ export const trainerOptions = z.strictObject({
     .default("100%")
     .describe('Validate after this many training batches, or this share of an epoch, like "25%"'),
   checkValEveryNEpoch: count.default(1).describe("Validate only in every Nth epoch"),
-  numSanityValSteps: z.int().min(0).default(2).describe("Validation batches to try before training starts"),
+  numSanityValSteps: z.int().min(-1).default(2).describe("Validation batches to try before training starts; -1 is all"),
   fastDevRun: z
     .union([z.boolean(), count], { error: "expected true, false or a number of batches" })
     .default(false)
@@ -111,15 +121,67 @@ export const trainerOptions = z.strictObject({
     .describe("Runs are written to version_N in this folder"),
   enableCheckpointing: z.boolean().default(true).describe("Write checkpoints/last.safetensors"),
   enableProgressBar: z.boolean().default(true).describe("Show progress on standard error"),
+  enableModelSummary: z.boolean().optional().describe("Print the model's parts as a fit starts"),
+  barebones: z.boolean().optional().describe("No logger, checkpoints, progress bar or sanity check"),
+  numNodes: count.optional().describe("Machines, each with `devices` ranks. It is checked against the launcher's"),
+  deterministic: z
+    .union([z.boolean(), z.literal("warn")])
+    .optional()
+    .describe("Kernels are always deterministic, so a seeded run repeats whatever this says"),
+  detectAnomaly: z.boolean().optional().describe("A NaN is always traced to its op, whatever this says"),
+  benchmark: only(false, "there is no cuDNN to tune"),
+  inferenceMode: only(true, "evaluation records no gradients"),
+  syncBatchnorm: only(false, "each rank normalizes its own batch"),
+  overfitBatches: only(0, "use limitTrainBatches"),
+  reloadDataloadersEveryNEpochs: only(0, "pass a function as the data to make it afresh for each epoch"),
 });
 
-export type TrainerOptions = z.input<typeof trainerOptions>;
+type Input = z.input<typeof trainerOptions>;
+type OneOrList<List> = List | (List extends (infer Item)[] ? Item : never);
+export type TrainerOptions = Omit<Input, "plugins" | "callbacks"> & {
+  plugins?: OneOrList<Input["plugins"]>;
+  callbacks?: OneOrList<Input["callbacks"]>;
+};
 export type TrainerSettings = z.output<typeof trainerOptions>;
 
+/** Lightning takes one plugin or callback without a list, devices as text, and None for a default. */
+export function fromLightning(options: unknown): unknown {
+  if (options?.constructor !== Object) return options;
+  const entries = Object.entries(options).filter(([, value]) => value !== null && value !== undefined);
+  const spelt = (key: string, value: unknown) => {
+    if (key === "plugins" || key === "callbacks") return [value].flat();
+    return key === "devices" && /^\d+$/.test(String(value)) && typeof value === "string" ? Number(value) : value;
+  };
+  return Object.fromEntries(entries.map(([key, value]) => [key, spelt(key, value)]));
+}
+
+function warnOfIdleOptions(settings: TrainerSettings): void {
+  const {
+    gradientClipAlgorithm,
+    gradientClipVal,
+    minEpochs,
+    maxEpochs = Infinity,
+    minSteps,
+    maxSteps = Infinity,
+  } = settings;
+  if (gradientClipAlgorithm !== "norm" && !gradientClipVal)
+    warnOnce("gradientClipAlgorithm clips nothing without gradientClipVal.");
+  if (minEpochs > maxEpochs) warnOnce(`The fit ends at maxEpochs (${maxEpochs}), before minEpochs (${minEpochs}).`);
+  if (minSteps > maxSteps) warnOnce(`The fit ends at maxSteps (${maxSteps}), before minSteps (${minSteps}).`);
+}
+
+const BAREBONES = { logger: false, enableCheckpointing: false, enableProgressBar: false, numSanityValSteps: 0 };
+
 /** Resolves the options that stand for other options. */
-export function applyShorthands(settings: TrainerSettings): TrainerSettings {
+export function applyShorthands(given: TrainerSettings): TrainerSettings {
+  const [maxEpochs, maxSteps] = [given.maxEpochs, given.maxSteps].map((each) => (each === -1 ? undefined : each));
+  if (given.barebones && typeof given.logger !== "boolean")
+    throw new UsageError("barebones turns the logger off. Remove one of the two.");
+  const settings = { ...given, maxEpochs, maxSteps, ...(given.barebones && BAREBONES) };
+  if (settings.numSanityValSteps === -1) settings.numSanityValSteps = Infinity;
+  warnOfIdleOptions(settings);
   if (settings.fastDevRun === false) {
-    const isUnbounded = [settings.maxEpochs, settings.maxSteps, settings.maxTime].every((limit) => limit === undefined);
+    const isUnbounded = [given.maxEpochs, maxSteps, settings.maxTime].every((each) => each === undefined);
     return isUnbounded ? { ...settings, maxEpochs: 1000 } : settings;
   }
   const batches = Number(settings.fastDevRun);

@@ -2,7 +2,6 @@ import type { Preset } from "../strategies/strategy.js";
 import { UsageError } from "../support/errors.js";
 import type { DataSource } from "./data-source.js";
 import { trainerOptions, type TrainerSettings } from "./options.js";
-import type { Request } from "./request.js";
 
 export function presetConflict({ source }: Preset, option: string, given: unknown, preset: unknown): UsageError {
   return new UsageError(`${option} is ${given}, but ${source} makes it ${preset}. Set it in one place.`);
@@ -22,16 +21,6 @@ export function applyPreset(settings: TrainerSettings, preset: Preset | undefine
   if (preset.gradientClipVal && settings.gradientClipAlgorithm !== "norm")
     throw presetConflict(preset, "gradientClipAlgorithm", settings.gradientClipAlgorithm, "norm");
   return merged;
-}
-
-export function withPresetOptimization(request: Request, preset: Preset | undefined): Request {
-  const twice = (["optimizer", "scheduler"] as const).find((part) => request[part] && preset?.[part]);
-  if (twice) throw new UsageError(`Both this run and ${preset?.source} name the ${twice}. Name it in one place.`);
-  return {
-    ...request,
-    optimizer: request.optimizer ?? preset?.optimizer,
-    scheduler: request.scheduler ?? preset?.scheduler,
-  };
 }
 
 export function checkPresetBatchSize(source: DataSource | undefined, preset: Preset | undefined): void {

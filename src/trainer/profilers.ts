@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { z } from "zod";
 import { observeKernels } from "../backend/index.js";
 import { writeFileAtomic } from "../io/index.js";
+import { UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import type { Stage } from "./events.js";
 
@@ -25,6 +26,7 @@ export interface ProfiledRun {
 export abstract class Profiler {
   #stopObserving: (() => void) | undefined;
   #startTime = 0;
+  readonly #open = new Map<string, number>();
 
   protected abstract record(span: Span): void;
 
@@ -41,8 +43,22 @@ export abstract class Profiler {
     }
   }
 
+  /** Opens a stretch that `stop` closes, for work that is not one function call. */
+  start(name: string): void {
+    if (this.#open.has(name)) throw new UsageError(`The profiler has already started "${name}". Stop it first.`);
+    this.#open.set(name, performance.now());
+  }
+
+  stop(name: string): void {
+    const start = this.#open.get(name);
+    if (start === undefined)
+      throw new UsageError(`The profiler has not started "${name}". Call start("${name}") first.`);
+    this.#open.delete(name);
+    this.record({ name, category: "hook", start, duration: performance.now() - start });
+  }
+
   /** @internal */
-  start(): void {
+  startRun(): void {
     this.#startTime = performance.now();
     this.#stopObserving = observeKernels(({ name, milliseconds }) =>
       this.record({ name, category: "kernel", start: performance.now() - milliseconds, duration: milliseconds }),
@@ -50,7 +66,7 @@ export abstract class Profiler {
   }
 
   /** @internal */
-  stop(run: Omit<ProfiledRun, "milliseconds">): string | undefined {
+  endRun(run: Omit<ProfiledRun, "milliseconds">): string | undefined {
     if (!this.#stopObserving) return undefined;
     this.#stopObserving();
     this.#stopObserving = undefined;
@@ -99,6 +115,11 @@ export class SimpleProfiler extends Profiler {
 export class HPUProfiler extends Profiler {
   static readonly options = z.strictObject({
     dirpath: z.string().optional().meta({ path: true }).describe("Folder for the trace; the run's folder by default"),
+    filename: z
+      .string()
+      .regex(/^[^/\\]+$/, "expected a name without a folder")
+      .default("trace")
+      .describe("The trace is written to <stage>-<filename>.json"),
     maxEvents: z.int().min(1).max(2_000_000).default(200_000).describe("Later events are left out of the trace"),
   });
   readonly #settings: z.output<typeof HPUProfiler.options>;
@@ -127,7 +148,7 @@ export class HPUProfiler extends Profiler {
       tid: 0,
     }));
     const folder = this.#settings.dirpath ?? logDir();
-    const path = join(folder, `${stage}-trace.json`);
+    const path = join(folder, `${stage}-${this.#settings.filename}.json`);
     mkdirSync(folder, { recursive: true });
     writeFileAtomic(path, JSON.stringify({ traceEvents, displayTimeUnit: "ms" }));
     const omission =

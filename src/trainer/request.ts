@@ -7,7 +7,7 @@ import { parseOptions } from "../support/options.js";
 import { type DataSource, isDataSource } from "./data-source.js";
 import type { Stage } from "./events.js";
 import { type ClassWeight, classWeightSchema } from "./sample-weights.js";
-import type { SchedulerConfig } from "./training-module.js";
+import type { SchedulerConfig, TrainingModule } from "./training-module.js";
 
 interface CommonOptions {
   datamodule?: DataModule;
@@ -20,6 +20,9 @@ interface CommonOptions {
 export interface FitOptions extends CommonOptions {
   train?: DataSource;
   val?: DataSource;
+  /** Lightning's names for `train` and `val`. */
+  trainDataloaders?: DataSource;
+  valDataloaders?: DataSource;
   /** Multiplies each training sample's loss by the weight of its class, as in `model.fit`. */
   classWeight?: ClassWeight;
   /** Takes the place of the module's `configureOptimizers`, and is given the module's parameters. */
@@ -33,6 +36,8 @@ export interface RunOptions extends CommonOptions {
   val?: DataSource;
   test?: DataSource;
   predict?: DataSource;
+  /** Lightning's name for whichever of them the stage takes. */
+  dataloaders?: DataSource;
 }
 
 export type Request = FitOptions & RunOptions;
@@ -66,20 +71,39 @@ const schemas = {
   predict: common.extend({ predict: batches }),
 };
 
+export const LOADERS = {
+  train: "trainDataloader",
+  val: "valDataloader",
+  test: "testDataloader",
+  predict: "predictDataloader",
+} as const;
+
+/** Lightning's names for the same arguments. */
+function renameArguments(given: object, stage: Stage): object {
+  const names =
+    stage === "fit" ? { trainDataloaders: "train", valDataloaders: "val" } : { dataloaders: MAIN_SPLIT[stage] };
+  const renamed = new Map(Object.entries(names).filter(([, ours]) => !(ours in given)));
+  return Object.fromEntries(Object.entries(given).map(([key, value]) => [renamed.get(key) ?? key, value ?? undefined]));
+}
+
 /** Checks the arguments of fit, validate, test or predict. */
-export function parseRequest(stage: Stage, data: unknown, options: unknown): Request {
+export function parseRequest(stage: Stage, module: TrainingModule<unknown>, data: unknown, options: unknown): Request {
   const split = MAIN_SPLIT[stage];
-  const named = isDataSource(data) ? { [split]: data } : isDataModule(data) ? { datamodule: data } : data;
+  const named = isDataSource(data) ? { [split]: data } : isDataModule(data) ? { datamodule: data } : (data ?? {});
   const usage = `trainer.${stage}(model, { ${split}: batches }) or trainer.${stage}(model, { datamodule })`;
-  if (typeof named !== "object" || named === null || "xs" in named || "shape" in named) {
+  if (typeof named !== "object" || "xs" in named || "shape" in named) {
     throw new UsageError(`${stage}() takes batches, such as [{ xs, ys }] or a DataLoader. Call ${usage}.`);
   }
+  if (stage === "fit" && isDataSource(data) && isDataSource(options)) options = { val: options };
   if (isDataSource(options) || isDataModule(options)) {
     const both = stage === "fit" ? "trainer.fit(model, { train, val })" : usage;
     throw new UsageError(`${stage}() takes options as its third argument, not data. Call ${both}.`);
   }
-  const request = parseOptions(`${stage}()`, schemas[stage], { ...named, ...(options as object) }) as Request;
-  if (!request[split] && !request.datamodule) throw new UsageError(`${stage}() has no data. Call ${usage}.`);
+  const given = renameArguments({ ...named, ...(options as object) }, stage);
+  const request = parseOptions(`${stage}()`, schemas[stage], given) as Request;
+  if (!request[split] && !request.datamodule && !module[LOADERS[split]]) {
+    throw new UsageError(`${stage}() has no data. Call ${usage}, or give the model a ${LOADERS[split]}() method.`);
+  }
   if (request.datamodule && (request[split] || request.val)) {
     throw new UsageError(`${stage}() was given both a datamodule and batches. Pass one or the other.`);
   }

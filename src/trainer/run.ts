@@ -11,20 +11,21 @@ import { trainedWith } from "./checkpoints/fitted.js";
 import { BatchReader, type DataSource } from "./data-source.js";
 import type { EventDetails, EventName, Stage } from "./events.js";
 import { FallbackWatch } from "./fallback-watch.js";
-import { hookName, warnOfUnknownHooks } from "./hook-names.js";
+import { hookName, warnOfUncalledMethods, warnOfUnknownHooks } from "./hook-names.js";
 import { Interruption } from "./interruption.js";
 import type { Logger } from "./loggers/logger.js";
 import { drawRunSeed } from "./random.js";
-import type { Request, Split } from "./request.js";
+import { LOADERS, type Request, type Split } from "./request.js";
+import { setUpInOrder } from "./set-up.js";
 import { describeIgnoredArguments } from "./stock-arguments.js";
 import type { Trainer } from "./trainer.js";
 import type { TrainingModule } from "./training-module.js";
 
 const SPLITS = {
-  train: { noun: "training", limit: "limitTrainBatches", loader: "trainDataloader" },
-  val: { noun: "validation", limit: "limitValBatches", loader: "valDataloader" },
-  test: { noun: "test", limit: "limitTestBatches", loader: "testDataloader" },
-  predict: { noun: "prediction", limit: "limitPredictBatches", loader: "predictDataloader" },
+  train: { noun: "training", limit: "limitTrainBatches" },
+  val: { noun: "validation", limit: "limitValBatches" },
+  test: { noun: "test", limit: "limitTestBatches" },
+  predict: { noun: "prediction", limit: "limitPredictBatches" },
 } as const;
 
 type Hook = { label: string; call: (event: object) => unknown };
@@ -116,14 +117,16 @@ export class Run {
 
   source(split: Split): DataSource | undefined {
     const { datamodule } = this.request;
-    return datamodule ? datamodule[SPLITS[split].loader]() : this.request[split];
+    return this.request[split] ?? datamodule?.[LOADERS[split]]() ?? this.module[LOADERS[split]]?.();
   }
 
   reader(split: Split, source = this.source(split)): BatchReader {
-    const { noun, limit, loader } = SPLITS[split];
+    const { noun, limit } = SPLITS[split];
     if (!source) {
       const fix = split === "test" ? "With TextData or CSVData, set testShare above 0." : "Return batches from it.";
-      throw new UsageError(`The data module has no ${noun} data: its ${loader}() gives nothing. ${fix}`);
+      throw new UsageError(
+        `The ${this.request.datamodule ? "data module" : "model"} has no ${noun} data: its ${LOADERS[split]}() gives nothing. ${fix}`,
+      );
     }
     const { strategy, settings } = this.trainer;
     this.#shareState(source);
@@ -180,6 +183,7 @@ export class Run {
     const { trainer, module, stage } = this;
     const { accelerator, precisionPlugin } = trainer;
     warnOfUnknownHooks([module, ...trainer.callbacks], trainer.eventNames().map(String));
+    warnOfUncalledMethods(module, this.request.datamodule, trainer.callbacks);
     module.attachTrainer(trainer);
     accelerator.setup();
     const ranks = await this.#meetRanks();
@@ -193,7 +197,7 @@ export class Run {
     if (activationCheckpointing && stage === "fit")
       this.atEnd(recomputeActivations(module, activationCheckpointing).undo);
     for (const notice of describeIgnoredArguments(module)) this.notify(notice);
-    trainer.profiler?.start();
+    trainer.profiler?.startRun();
     await this.emit("setup", { stage });
   }
 
@@ -209,28 +213,15 @@ export class Run {
     const record = checkpoint ? checkpoint.datamodule : stage === "fit" ? undefined : trainedWith.get(module);
     const explaining = <T>(work: () => T) => (checkpoint ? checkpoint.explaining(work) : work());
     const checkData = record && datamodule && explaining(() => adoptTrainingData(record, datamodule, this.notify));
-
-    // A `setup` that takes no context may make the tokenizer or the files that the data module needs.
-    const goesFirst = module.setup !== undefined && module.setup.length < 2;
-    const tooEarly = {
-      get datamodule(): undefined {
-        if (!datamodule) return undefined;
-        throw new UsageError(
-          "To see the data module, declare setup(stage, context) with no default value for context.",
-        );
-      },
+    const afterData = () => {
+      this.#shareState(datamodule);
+      if (checkData) explaining(checkData);
     };
-    if (goesFirst) await module.setup?.(stage, tooEarly);
-    const checkpointVersion = checkpoint?.version;
-    await datamodule?.setup(stage, {
-      tokenizer: module.tokenizer,
-      model: module,
-      checkpointVersion,
+    await setUpInOrder(module, datamodule, stage, {
+      checkpointVersion: checkpoint?.version,
       notify: this.notify,
+      afterData,
     });
-    this.#shareState(datamodule);
-    if (checkData) explaining(checkData);
-    if (!goesFirst) await module.setup?.(stage, { datamodule, checkpointVersion });
   }
 
   #tearDown(): void {
@@ -238,7 +229,7 @@ export class Run {
     for (const undo of this.#undo.splice(0).reverse()) undo();
     this.interruption.stopListening();
     trainer.metrics.isRunning = false;
-    const report = trainer.profiler?.stop({ stage: this.stage, logDir: () => trainer.logDir });
+    const report = trainer.profiler?.endRun({ stage: this.stage, logDir: () => trainer.logDir });
     if (report) this.notify(report);
     for (const logger of this.#openLoggers.splice(0)) logger.close();
     trainer.strategy.teardown?.();

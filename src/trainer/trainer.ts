@@ -1,6 +1,7 @@
 import { join, resolve } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { EventEmitter } from "eventemitter3";
+import { z } from "zod";
 import type { Accelerator } from "../accelerators/index.js";
 import type { DataModule } from "../data/index.js";
 import type { Optimizer, Scheduler } from "../optim/index.js";
@@ -21,14 +22,22 @@ import { evaluate, predict } from "./loops/evaluate.js";
 import { fit } from "./loops/fit.js";
 import type { Optimization } from "./loops/optimization.js";
 import { MetricTracker } from "./metrics.js";
-import { applyShorthands, type TrainerOptions, trainerOptions, type TrainerSettings } from "./options.js";
-import { applyPreset, withPresetOptimization } from "./preset.js";
+import {
+  applyShorthands,
+  fromLightning,
+  type TrainerOptions,
+  trainerOptions,
+  type TrainerSettings,
+} from "./options.js";
+import { applyPreset } from "./preset.js";
 import type { Profiler } from "./profilers.js";
 import { Progress } from "./progress.js";
 import { type FitOptions, parseRequest, type RunOptions } from "./request.js";
 import { createRunFolder } from "./run-folder.js";
 import { Run } from "./run.js";
 import type { TrainingModule } from "./training-module.js";
+
+const saveOptions = z.strictObject({ weightsOnly: z.boolean().default(false), withBase: z.boolean().default(false) });
 
 /** A module, or a compiled `tf.LayersModel` as it is. */
 export type Trainable = TrainingModule<unknown> | tf.LayersModel;
@@ -77,7 +86,7 @@ export class Trainer extends EventEmitter<TrainerEvents> {
 
   constructor(options?: TrainerOptions) {
     super();
-    const settings = applyShorthands(parseOptions("Trainer", trainerOptions, options));
+    const settings = applyShorthands(parseOptions("Trainer", trainerOptions, fromLightning(options)));
     const parts = assemble(settings);
     this.settings = applyPreset(settings, parts.strategy.preset);
     this.accelerator = parts.accelerator;
@@ -147,22 +156,30 @@ export class Trainer extends EventEmitter<TrainerEvents> {
   }
 
   /** Trains from step 0, or from where `ckptPath` left off. */
-  async fit(model: Trainable, data: FitOptions | DataSource | DataModule, options?: FitOptions): Promise<void> {
+  async fit(
+    model: Trainable,
+    data?: FitOptions | DataSource | DataModule,
+    options?: FitOptions | DataSource,
+  ): Promise<void> {
     await this.#start("fit", model, data, options, fit);
   }
 
-  async validate(model: Trainable, data: RunOptions | DataSource | DataModule, options?: RunOptions): Promise<Metrics> {
+  async validate(
+    model: Trainable,
+    data?: RunOptions | DataSource | DataModule,
+    options?: RunOptions,
+  ): Promise<Metrics> {
     return this.#start("validate", model, data, options, evaluate);
   }
 
-  async test(model: Trainable, data: RunOptions | DataSource | DataModule, options?: RunOptions): Promise<Metrics> {
+  async test(model: Trainable, data?: RunOptions | DataSource | DataModule, options?: RunOptions): Promise<Metrics> {
     return this.#start("test", model, data, options, evaluate);
   }
 
   /** One output for each batch. The caller disposes the tensors in them. */
   async predict<Output = tf.Tensor>(
     model: Trainable,
-    data: RunOptions | DataSource | DataModule,
+    data?: RunOptions | DataSource | DataModule,
     options?: RunOptions,
   ): Promise<Output[]> {
     return (await this.#start("predict", model, data, options, predict)) as Output[];
@@ -174,9 +191,13 @@ export class Trainer extends EventEmitter<TrainerEvents> {
   }
 
   /** Saves all that a fit needs to resume. Works in hooks, and after the fit. Every rank must call it. Returns the path. */
-  saveCheckpoint(path = join(this.logDir, "checkpoints", "last.safetensors"), { weightsOnly = false } = {}): string {
+  saveCheckpoint(
+    path = join(this.logDir, "checkpoints", "last.safetensors"),
+    options?: z.input<typeof saveOptions>,
+  ): string {
+    const { weightsOnly, withBase } = parseOptions("saveCheckpoint", saveOptions, options);
     tf.tidy(() => {
-      const checkpoint = captureCheckpoint(this, weightsOnly);
+      const checkpoint = captureCheckpoint(this, { weightsOnly, withBase });
       if (this.isGlobalZero) this.checkpointIO.saveCheckpoint(checkpoint, path);
     });
     // The logs are made as durable as the checkpoint, so that a kill leaves no gap before the step to resume from.
@@ -210,8 +231,8 @@ export class Trainer extends EventEmitter<TrainerEvents> {
         `${stage}() was called while this Trainer is running. Await the earlier call, or use another Trainer.`,
       );
     }
-    const request = withPresetOptimization(parseRequest(stage, data, options), this.strategy.preset);
     const module = toTrainingModule(model, stage);
+    const request = parseRequest(stage, module, data, options);
     if (stage === "fit" || module !== this.module) this.#forgetProgress();
     if (stage === "fit") {
       if (this.#hasFitted) this.#logDir = undefined;

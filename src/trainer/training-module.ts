@@ -3,6 +3,7 @@ import type { Batch, DataModule, Tokenizer } from "../data/index.js";
 import { Module } from "../nn/index.js";
 import type { Optimizer, Scheduler } from "../optim/index.js";
 import { UsageError } from "../support/errors.js";
+import type { DataSource } from "./data-source.js";
 import type { Stage } from "./events.js";
 import type { Trainer } from "./trainer.js";
 
@@ -15,6 +16,10 @@ export interface LogOptions {
   progBar?: boolean;
   /** This value's weight in means. Defaults to the weight of the batch. */
   batchSize?: number;
+  /** Lightning's options, at the values that always hold here. */
+  syncDist?: true;
+  logger?: true;
+  reduceFx?: "mean";
 }
 
 /**
@@ -32,7 +37,10 @@ export interface SchedulerConfig {
 }
 
 export type OptimizerConfig =
-  Optimizer | tf.Optimizer | ({ optimizer: Optimizer | tf.Optimizer } & Partial<SchedulerConfig>);
+  | Optimizer
+  | tf.Optimizer
+  | ({ optimizer: Optimizer | tf.Optimizer; lrScheduler?: Scheduler | SchedulerConfig } & Partial<SchedulerConfig>)
+  | [optimizers: [Optimizer | tf.Optimizer], schedulers: (Scheduler | SchedulerConfig)[]];
 
 export interface SetupContext {
   /** The run's data module, which has been set up. */
@@ -59,6 +67,11 @@ export class TrainingModule<StepBatch = Batch> extends Module {
   /** Without it, predict calls `forward(batch.xs)`. */
   predictStep?(batch: StepBatch, batchIndex: number): unknown;
   configureOptimizers?(): OptimizerConfig;
+  /** The module's own data, for each split that the call and its data module do not give. */
+  trainDataloader?(): DataSource | undefined;
+  valDataloader?(): DataSource | undefined;
+  testDataloader?(): DataSource | undefined;
+  predictDataloader?(): DataSource | undefined;
 
   /** The Trainer that runs this module, or ran it last. */
   get trainer(): Trainer | undefined {

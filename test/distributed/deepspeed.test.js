@@ -31,7 +31,7 @@ test("a usual ds_config.json sets the Trainer up, and its idle keys are named", 
 
 test.for([
   ["WarmupLR", { warmup_max_lr: 2 }, [0, 0, 1, Math.log2(3), 2, 2, 2]],
-  ["WarmupDecayLR", { warmup_type: "linear", total_num_steps: 8 }, [0, 0, 0.25, 0.5, 0.75, 1, 0.75]],
+  ["WarmupDecayLR", { warmup_type: "linear", warmup_max_lr: 1, total_num_steps: 8 }, [0, 0, 0.25, 0.5, 0.75, 1, 0.75]],
   ["WarmupCosineLR", { warmup_type: "linear", cos_min_ratio: 0 }, [0, 0, 0.25, 0.5, 0.75, 0.75, 0.25]],
 ])("the config's optimizer follows its %s", async ([type, params, expected]) => {
   const scheduler = { type, params: { warmup_num_steps: 4, ...params } };
@@ -87,4 +87,70 @@ test("activationCheckpointing runs the named modules again in the backward pass"
   const model = probeWith({ block, trainingStep: ({ xs }) => tf.mean(block.forward(xs)) });
   await makeTrainer({ activationCheckpointing: "block" }).fit(model, ones(1));
   expect([calls, block.weight.arraySync()]).toEqual([2, 0]);
+});
+
+async function groupsSeen(config, model, steps = 1, options = {}) {
+  const trainer = trainerWith(config);
+  const seen = watch(trainer, "beforeOptimizerStep", ({ optimizer }) =>
+    optimizer.paramGroups.map((group) => ({ ...group })),
+  );
+  await trainer.fit(model, ones(steps), options);
+  return seen;
+}
+const ratesOf = async (...parameters) => (await groupsSeen(...parameters)).map(([{ lr }]) => lr);
+const close = (...values) => values.map((value) => expect.closeTo(value, 9));
+
+test.for(["AdamW", "Adam"])('"auto" takes the settings of each group of the run\'s %s', async (type) => {
+  const model = probeWith({
+    other: tf.variable(tf.scalar(0)),
+    configureOptimizers() {
+      const groups = [{ match: "other", lr: 3e-5, weightDecay: 0 }];
+      return new optim[type](this.parameters(), { lr: 2e-5, weightDecay: 0.1, groups });
+    },
+  });
+  const params = { lr: "auto", weight_decay: "auto", eps: 1e-6 };
+  expect((await groupsSeen({ optimizer: { type: "AdamW", params } }, model))[0]).toMatchObject([
+    { lr: 2e-5, weightDecay: 0.1, eps: 1e-6 },
+    { lr: 3e-5, weightDecay: 0, eps: 1e-6 },
+  ]);
+});
+
+test('"auto" takes the run\'s rate, warm-up, accumulation and precision', async () => {
+  const params = { warmup_max_lr: "auto", warmup_num_steps: "auto", warmup_type: "linear" };
+  const config = { scheduler: { type: "WarmupLR", params } };
+  expect(await ratesOf(config, new Probe(), 4)).toEqual([0, 0, 0.5, 1]);
+  const scheduler = (optimizer) => new optim.WarmupCosineLR(optimizer, { warmupSteps: 4 });
+  expect(await ratesOf(config, new Probe(), 6, { scheduler })).toEqual([0, 0, 0.25, 0.5, 0.75, 1]);
+  const batching = { train_batch_size: 8, gradient_accumulation_steps: "auto", train_micro_batch_size_per_gpu: "auto" };
+  const fp16 = { enabled: "auto", initial_scale_power: 4 };
+  const trainer = trainerWith({ ...batching, fp16 }, { accumulateGradBatches: 4, precision: "16-mixed" });
+  expect([trainer.strategy.preset.batchSize, trainer.precisionPlugin.lossScale]).toEqual([2, 16]);
+});
+
+test("absent keys have DeepSpeed's defaults, and a cosine stays down after its end", async () => {
+  const schedule = (type, params) =>
+    ratesOf({ scheduler: { type, params: { warmup_num_steps: 2, ...params } } }, new Probe(), 8);
+  expect((await schedule("WarmupLR")).at(-1)).toBe(0.001);
+  expect((await schedule("WarmupCosineLR", { total_num_steps: 4 })).slice(-3)).toEqual(close(1e-4, 1e-4, 1e-4));
+  expect(trainerWith({ fp16: { enabled: true } }).precisionPlugin.stateDict().lossScaler.growth_interval).toBe(1000);
+});
+
+test("without bias correction, Adam's first step is lr (1 - beta1) / sqrt(1 - beta2)", async () => {
+  const model = new Probe();
+  await trainerWith({ optimizer: { type: "FusedAdam", params: { lr: 1, bias_correction: false } } }).fit(
+    model,
+    ones(1),
+  );
+  expect(model.value).toBeCloseTo(-0.1 / Math.sqrt(0.001), 4);
+});
+
+test("comments and keys that change no number load", () => {
+  const { strategy, precisionPlugin } = trainerWith({
+    _comment: "mine",
+    timers: { throughput: { enabled: true } },
+    activation_checkpointing: { partition_activations: true },
+    bfloat16: { enabled: true, "//": "the older name" },
+    zero_optimization: { stage: 3, max_live_parameters: 1e9, param_persistence_threshold: 1e4 },
+  });
+  expect([strategy.stage, precisionPlugin.precision]).toEqual([3, "bf16-mixed"]);
 });

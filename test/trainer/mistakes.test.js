@@ -40,8 +40,10 @@ test("a loss that is cut off from the parameters is reported", async () => {
   expect(notices()).toContain("depends on no trainable parameter");
 });
 
-test("validation data as the third argument, as in Lightning, shows the right call", async () => {
-  await expect(makeTrainer().fit(new Probe(), ones(1), ones(1))).rejects.toThrow("fit(model, { train, val })");
+test("validation data as a third argument after options shows the right call", async () => {
+  await expect(makeTrainer().fit(new Probe(), { train: ones(1) }, ones(1))).rejects.toThrow(
+    "fit(model, { train, val })",
+  );
 });
 
 test("a classifier says how samples give it labels, and that way works", async () => {

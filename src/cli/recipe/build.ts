@@ -22,7 +22,7 @@ export interface Job {
   trainer: Trainer;
   model: TrainingModule;
   /** For `validate`, `test` and `predict`. */
-  runOptions: { datamodule: DataModule; ckptPath?: string };
+  runOptions: { datamodule?: DataModule; ckptPath?: string };
   /** For `fit`: the same, with the recipe's optimizer and scheduler. */
   fitOptions: FitOptions;
 }
@@ -67,7 +67,7 @@ export function buildJob(recipe: Recipe, { wholeModel = false } = {}): Job {
   if (recipe.seedEverything !== false) seedEverything(recipe.seedEverything);
   // The Trainer chooses the engine, so it comes before anything that makes tensors.
   const trainer = construct(recipe.trainer, recipe.trainer.setting, "trainer", (options) => new Trainer(options));
-  const datamodule = buildComponent(recipe.data) as DataModule;
+  const datamodule = recipe.data && (buildComponent(recipe.data) as DataModule);
   const model = (wholeModel ? buildComponent(recipe.model) : buildModelFor(trainer, recipe.model)) as TrainingModule;
   const { optimizer, lrScheduler, ckptPath } = recipe;
   if (ckptPath !== undefined && basename(ckptPath) === "best" && !existsSync(ckptPath)) {

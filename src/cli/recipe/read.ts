@@ -3,8 +3,8 @@ import { createRequire } from "node:module";
 import { basename, dirname, join, relative, resolve } from "node:path";
 import { CST, type Document, isAlias, isMap, isScalar, isSeq, Lexer, LineCounter, parseDocument } from "yaml";
 import type { Node, YAMLMap } from "yaml";
-import { readTextFile } from "../../io/index.js";
 import { UsageError } from "../../support/errors.js";
+import { readRecipeText } from "./code-pages.js";
 import { canonicalKey, childOf, commandLine, mappingAt, mistake } from "./setting.js";
 import type { Mapping, Origin, Scalar, Setting } from "./setting.js";
 
@@ -112,7 +112,7 @@ export function readRecipe(path: string): Setting {
     throw new UsageError(`${path} has ${stats.size} bytes, but a recipe may have at most ${LIMITS.bytes}.`);
   }
   const folder = dirname(resolve(path));
-  const text = readTextFile(path)
+  const text = readRecipeText(path, folder)
     .replace(/\r\n?/g, "\n")
     // Text pasted from a web page often has no-break spaces in its indents and after its keys.
     .replace(/^[ \u00a0-]*(\w+:\u00a0+)?/gm, (start) => start.replaceAll("\u00a0", " "));

@@ -1,5 +1,6 @@
 import { randomInt } from "node:crypto";
 import { stringify } from "yaml";
+import { LOADERS } from "../../trainer/request.js";
 import { fits, functionPaths } from "./classes.js";
 import { merge, mergeSources, type RecipeSource } from "./merge.js";
 import { RECIPE_VERSION } from "./read.js";
@@ -13,7 +14,7 @@ export interface Recipe {
   seedEverything: number | false;
   trainer: Options;
   model: Component;
-  data: Component;
+  data?: Component;
   optimizer?: Component;
   lrScheduler?: Component;
   ckptPath?: string;
@@ -32,6 +33,10 @@ export async function resolveRecipe(sources: readonly RecipeSource[]): Promise<R
     if (!(section instanceof Component) || fits(slot, section.type)) continue;
     const reason = slot.safeParse({}).error?.issues[0].message;
     throw mistake(section.setting, section.key, `${section.type.name} cannot be used here: ${reason}.`);
+  }
+  const { prototype } = (values.model as Component).type;
+  if (!values.data && !Object.values(LOADERS).some((loader) => loader in prototype)) {
+    throw mistake(written, "data", "this key is required. The DataModule that supplies the batches");
   }
   const seed = values.seedEverything ?? true;
   return { ...values, seedEverything: seed === true ? randomInt(2 ** 31) : seed } as Recipe;

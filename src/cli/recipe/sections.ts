@@ -25,7 +25,9 @@ export const recipeSchema = z.strictObject({
     .describe("Seed for weights, data order and dropout; true picks one and records it, false seeds nothing"),
   trainer: Trainer.options.prefault({}).describe("Options of the Trainer"),
   model: instanceOf(TrainingModule, "TrainingModule").describe("The TrainingModule to run"),
-  data: instanceOf(DataModule, "DataModule").describe("The DataModule that supplies the batches"),
+  data: instanceOf(DataModule, "DataModule")
+    .optional()
+    .describe("The DataModule that supplies the batches, unless the model has its own loaders"),
   optimizer: instanceOf(optim.Optimizer, "optim.Optimizer").optional().describe("Replaces the model's own optimizer"),
   lrScheduler: instanceOf(optim.Scheduler, "optim.Scheduler")
     .optional()

@@ -9,6 +9,7 @@ import type { TensorSlice } from "../../io/slices.js";
 import { Embedding, Linear, type Module } from "../../nn/index.js";
 import { isWithin, joinPath, listNames, parentPath } from "../../nn/names.js";
 import { initialized } from "../../nn/placeholders.js";
+import { setOrigin } from "../../nn/pretrained-origin.js";
 import { isParameter } from "../../nn/variables.js";
 import { QuantizedLinear } from "../../quantization/tensors/quantized-linear.js";
 import { UsageError } from "../../support/errors.js";
@@ -17,6 +18,7 @@ import type { Layer } from "../decoder.js";
 import type { ModelConfig } from "../families/family.js";
 import { familyOf } from "../families/registry.js";
 import { revisionSchema } from "../hub/index.js";
+import { pretrainedFiles } from "./base-files.js";
 import { allSlots, checkFitsInMemory, planShardsOf, slotsOf, type Slot } from "./empty-model.js";
 import { dtypeSchema, SavedWeights } from "./saved-weights.js";
 
@@ -195,6 +197,18 @@ class Loader {
     }
   }
 
+  /** Running statistics are left out, because they change without training. */
+  recordOrigins(): void {
+    const files = pretrainedFiles(this.folder);
+    const sources = new Map([...this.#filled].map(([empty, variable]) => [variable, this.#sources.get(empty)]));
+    const isFresh = (name: string) => this.fresh.some((other) => parentPath(other) === parentPath(name));
+    for (const [name, variable] of Object.entries(this.target.model.stateDict()) as [string, tf.Variable][]) {
+      const source = sources.get(variable);
+      if (sources.has(variable) ? source && isParameter(variable) : !isFresh(name))
+        setOrigin(variable, { files, source });
+    }
+  }
+
   discard(): void {
     for (const made of this.#made) if (!(made instanceof tf.Variable && made.isDisposed)) made.dispose();
   }
@@ -224,6 +238,7 @@ function fillOrThrow(folder: string, target: EmptyModel, options: LoadOptions | 
     const split = loader.fresh.find((name) => plan?.placements.has(name));
     if (split) throw new UsageError(`${folder} lacks "${split}", so it cannot be split while it loads.`);
     loader.fill();
+    loader.recordOrigins();
     if (plan) connectShards(model, plan, group);
     return loader.fresh;
   } catch (error) {

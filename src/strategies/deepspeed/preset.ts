@@ -1,23 +1,18 @@
-import type * as tf from "@tensorflow/tfjs";
-import { Adam, AdamW, type Optimizer, SGD } from "../../optim/index.js";
+import type { Precision } from "../../precision/index.js";
 import { UsageError } from "../../support/errors.js";
 import type { Preset } from "../strategy.js";
 import type { DeepSpeedConfig } from "./config.js";
-import { DeepSpeedLR } from "./schedulers.js";
+import { makeOptimizer } from "./optimizers.js";
+import { makeScheduler } from "./schedulers.js";
 
-function makeOptimizer(config: NonNullable<DeepSpeedConfig["optimizer"]>, parameters: tf.Variable[]): Optimizer {
-  if (config.type === "sgd") {
-    const { weight_decay: weightDecay, ...rest } = config.params;
-    return new SGD(parameters, { ...rest, weightDecay });
-  }
-  // DeepSpeed's Adam decouples its weight decay unless told otherwise.
-  const { weight_decay: weightDecay, adam_w_mode: isDecoupled, ...rest } = config.params;
-  return new (config.type === "adamw" || isDecoupled ? AdamW : Adam)(parameters, { ...rest, weightDecay });
-}
+const LOSS_SCALE_WINDOW = 1000;
+const PRECISION_OF: Record<string, Precision> = { bfloat16: "bf16-mixed", float16: "16-mixed" };
 
 /** DeepSpeed's rule: train_batch_size = micro-batch x accumulation x replicas, and any two give the third. */
-function solveBatching(config: DeepSpeedConfig, replicas: number) {
-  const { train_batch_size: whole, train_micro_batch_size_per_gpu: micro, gradient_accumulation_steps: steps } = config;
+function solveBatching(config: DeepSpeedConfig, replicas: number, ownSteps: number) {
+  const { train_batch_size: whole, train_micro_batch_size_per_gpu: micro, auto } = config;
+  const isLeftToRun = micro === undefined && auto?.includes("gradient_accumulation_steps");
+  const steps = isLeftToRun ? ownSteps : config.gradient_accumulation_steps;
   if (whole === undefined) return { accumulateGradBatches: steps, batchSize: micro };
   const accumulateGradBatches = steps ?? (micro === undefined ? 1 : whole / micro / replicas);
   const batchSize = micro ?? whole / accumulateGradBatches / replicas;
@@ -30,17 +25,30 @@ function solveBatching(config: DeepSpeedConfig, replicas: number) {
 }
 
 /** What a configuration says about the Trainer's settings. */
-export function presetOf(config: DeepSpeedConfig, replicas: number): Preset {
-  const { bf16, fp16, optimizer, scheduler } = config;
-  const { initial_scale_power: power, loss_scale_window: growthInterval } = fp16?.enabled ? fp16 : {};
+export function presetOf(config: DeepSpeedConfig, replicas: number, ownSteps: number): Preset {
+  const { bf16, fp16, optimizer, scheduler, dtype = "", auto = [] } = config;
+  const mayBeFp16 = fp16?.enabled || auto.includes("fp16.enabled");
+  const { initial_scale_power: power, loss_scale_window: growthInterval } = (mayBeFp16 && fp16) || {};
   const initScale = power === undefined ? undefined : 2 ** power;
+  const autoIn = (prefix: string) =>
+    auto.flatMap((path) => (path.startsWith(prefix) ? [path.slice(prefix.length)] : []));
+  const [optimizerAuto, schedulerAuto] = [autoIn("optimizer.params."), autoIn("scheduler.params.")];
   return {
     source: "the DeepSpeed config",
-    ...solveBatching(config, replicas),
+    ...solveBatching(config, replicas, ownSteps),
     gradientClipVal: config.gradient_clipping,
-    precision: bf16?.enabled ? "bf16-mixed" : fp16?.enabled ? "16-mixed" : undefined,
-    lossScale: initScale || growthInterval ? { initScale, growthInterval } : undefined,
-    optimizer: optimizer && ((parameters) => makeOptimizer(optimizer, parameters)),
-    scheduler: scheduler && ((made) => new DeepSpeedLR(made, scheduler)),
+    precision: bf16?.enabled ? "bf16-mixed" : fp16?.enabled ? "16-mixed" : PRECISION_OF[dtype],
+    lossScale: {
+      options: { initScale, growthInterval: growthInterval ?? LOSS_SCALE_WINDOW },
+      isExplicit: initScale !== undefined || growthInterval !== undefined,
+    },
+    optimizer: optimizer && {
+      hasAuto: optimizerAuto.length > 0,
+      make: (parameters, own) => makeOptimizer(optimizer, optimizerAuto, parameters, own),
+    },
+    scheduler: scheduler && {
+      hasAuto: schedulerAuto.length > 0,
+      make: (made, replaced) => makeScheduler(made, scheduler, schedulerAuto, replaced),
+    },
   };
 }

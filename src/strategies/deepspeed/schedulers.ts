@@ -8,8 +8,11 @@ const rate = z.number().nonnegative();
 const warmup = {
   warmup_num_steps: z.int().nonnegative().default(1000),
   warmup_type: z.enum(["log", "linear"]).default("log"),
+  last_batch_iteration: z
+    .literal(-1, { error: "a fit resumes its schedule from ckptPath, so leave this out" })
+    .optional(),
 };
-const rates = { warmup_min_lr: rate.default(0), warmup_max_lr: rate.optional() };
+const rates = { warmup_min_lr: rate.default(0), warmup_max_lr: rate.default(0.001) };
 const length = { total_num_steps: z.int().positive().optional() };
 const ratios = { warmup_min_ratio: rate.default(0), cos_min_ratio: rate.default(0.0001) };
 
@@ -22,12 +25,34 @@ export const schedulerSchema = z.discriminatedUnion("type", [
   named("WarmupCosineLR", { ...warmup, ...ratios, ...length }),
 ]);
 
-export class DeepSpeedLR extends Scheduler {
+type ScheduleConfig = z.output<typeof schedulerSchema>;
+
+/** What "auto" made of the run's own settings. */
+interface FromRun {
+  /** The peak is each group's own rate. */
+  keepsRate: boolean;
+  warmup?: { warmupSteps?: number; warmupRatio?: number };
+}
+
+/** `auto` names the parameters that are left to the run, whose schedulers this one replaces. */
+export function makeScheduler(optimizer: Optimizer, config: ScheduleConfig, auto: string[], replaced: Scheduler[]) {
+  const settings = replaced.map((each): FromRun["warmup"] =>
+    each.interval === "step" ? each.trainingSettings?.() : {},
+  );
+  const warmup = settings.find((each) => each?.warmupSteps || each?.warmupRatio) ?? {};
+  return new DeepSpeedLR(optimizer, config, {
+    keepsRate: auto.includes("warmup_max_lr"),
+    warmup: auto.includes("warmup_num_steps") ? warmup : undefined,
+  });
+}
+
+class DeepSpeedLR extends Scheduler {
   #runLength = Infinity;
 
   constructor(
     optimizer: Optimizer,
-    private readonly schedule: z.output<typeof schedulerSchema>,
+    private readonly schedule: ScheduleConfig,
+    private readonly fromRun: FromRun,
   ) {
     super(optimizer, "step");
     this.apply();
@@ -55,18 +80,21 @@ export class DeepSpeedLR extends Scheduler {
     const { type, params } = this.schedule;
     // DeepSpeed's count is -1 during the first step.
     const count = this.steps - 1;
-    const warmupSteps = Math.max(2, params.warmup_num_steps);
+    const total = (type !== "WarmupLR" && params.total_num_steps) || this.#runLength;
+    const { keepsRate, warmup } = this.fromRun;
+    const ownSteps = warmup && (warmup.warmupRatio ? Math.ceil(warmup.warmupRatio * total) : (warmup.warmupSteps ?? 0));
+    const warmupSteps = Math.max(2, ownSteps ?? params.warmup_num_steps);
     const isWarming = count < warmupSteps;
     const warmth = params.warmup_type === "log" ? Math.log(count + 1) / Math.log(warmupSteps) : count / warmupSteps;
-    const total = (type !== "WarmupLR" && params.total_num_steps) || this.#runLength;
     const decaySteps = Math.max(1, total - warmupSteps);
     if (type === "WarmupCosineLR") {
       const { warmup_min_ratio: first, cos_min_ratio: last } = params;
       if (count < 0) return 0;
       if (isWarming) return base * (first + (1 - first) * warmth);
-      return base * (last + ((1 - last) * (1 + Math.cos((Math.PI * (count - warmupSteps + 1)) / decaySteps))) / 2);
+      const progress = Math.min(1, (count - warmupSteps + 1) / decaySteps);
+      return base * (last + ((1 - last) * (1 + Math.cos(Math.PI * progress))) / 2);
     }
-    const { warmup_min_lr: lowest, warmup_max_lr: highest = base } = params;
+    const [lowest, highest] = [params.warmup_min_lr, keepsRate ? base : params.warmup_max_lr];
     const afterWarmup = type === "WarmupLR" ? 1 : Math.max(0, (total - count) / decaySteps);
     return lowest + (highest - lowest) * (count < 0 ? 0 : isWarming ? warmth : afterWarmup);
   }

@@ -11,6 +11,7 @@ type ModelSplitter = (module: Module, group: Communicator, accelerator: Accelera
 
 export interface ParallelPlan {
   timeout: number;
+  parallelDevices?: number | unknown[];
   zeroStage?: 0 | 1 | 2 | 3;
   /** Neighbouring ranks share a model. `size` is how many; all of them by default. */
   tensorParallel?: {
@@ -24,5 +25,9 @@ export interface ParallelPlan {
 
 /** The options of every strategy that runs on several ranks. */
 export const parallelOptions = {
+  parallelDevices: z
+    .union([z.int().positive(), z.array(z.string()).min(1)])
+    .optional()
+    .describe("Another way to give the Trainer's devices: their number, or a list that long"),
   timeout: z.number().positive().default(DEFAULT_TIMEOUT).describe("Seconds to wait for a rank before ending the run"),
 };

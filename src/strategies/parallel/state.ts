@@ -37,7 +37,10 @@ export function mapWeights(
   direction: Direction,
 ) {
   const variables = module.stateDict() as Record<string, tf.Variable>;
-  const convert = (name: string, weight: tf.Tensor) => layouts.get(variables[name])?.[direction](weight) ?? weight;
+  const convert = (name: string, weight: tf.Tensor) => {
+    const isOwnPart = direction === "take" && weight === variables[name];
+    return (isOwnPart ? undefined : layouts.get(variables[name])?.[direction](weight)) ?? weight;
+  };
   return Object.fromEntries(Object.entries(weights).map(([name, weight]) => [name, convert(name, weight)]));
 }
 

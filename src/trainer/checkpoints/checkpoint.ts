@@ -8,6 +8,7 @@ import type { Strategy } from "../../strategies/strategy.js";
 import { messageOf, UsageError, warnOnce } from "../../support/errors.js";
 import type { State } from "../../support/state.js";
 import type { Trainer } from "../trainer.js";
+import { weightsOfBase } from "./base.js";
 import { type Checkpoint, CheckpointIO } from "./checkpoint-io.js";
 import { type DataRecord, kindOf, trainedWith } from "./fitted.js";
 import { FIT_PARTS, MODEL_PARTS, refuseChanges, RUN_PARTS } from "./parts.js";
@@ -32,21 +33,23 @@ const holdsModelOnly = (state: State | undefined) =>
   !state || ("settings" in state && Object.keys(state).every((key) => key in MODEL_PARTS));
 
 /** The present state of a Trainer. It borrows live tensors, so it must be stored before training goes on. */
-export function captureCheckpoint(trainer: Trainer, weightsOnly: boolean): Checkpoint {
-  const { module, optimization, strategy } = trainer;
+export function captureCheckpoint(trainer: Trainer, options: { weightsOnly: boolean; withBase: boolean }): Checkpoint {
+  const { module, strategy } = trainer;
+  const optimization = options.weightsOnly ? undefined : trainer.optimization;
   if (!module) throw new UsageError("There is nothing to save yet. Call saveCheckpoint() during or after a fit.");
-  const weights = strategy.fullModuleState(module);
-  const context = { trainer, module, notify: warnOnce };
-  if (weightsOnly || !optimization) return { weights, state: saveParts(MODEL_PARTS, context) };
-  if (optimization.isStepping) {
+  if (optimization?.isStepping) {
     throw new UsageError(
       "A checkpoint from the middle of an optimizer step would lose that step. Save in onTrainBatchEnd instead.",
     );
   }
-  return {
-    weights,
-    state: saveParts<FitContext>({ ...MODEL_PARTS, ...FIT_PARTS, ...RUN_PARTS }, { ...context, optimization }),
-  };
+  const all = Object.entries(strategy.fullModuleState(module));
+  const context = { trainer, module, notify: warnOnce, withBase: options.withBase };
+  const state = optimization
+    ? saveParts<FitContext>({ ...MODEL_PARTS, ...FIT_PARTS, ...RUN_PARTS }, { ...context, optimization })
+    : saveParts(MODEL_PARTS, context);
+  const bases = parsePart(state, "base", MODEL_PARTS.base) ?? [];
+  const weights = all.filter(([name]) => !bases.some((base) => Object.hasOwn(base.weights, name)));
+  return { weights: Object.fromEntries(weights), state };
 }
 
 /** Gives a data module what the one in training learned. Returns a check of its settings, to run after its `setup`. */
@@ -143,7 +146,11 @@ export class OpenCheckpoint {
         .filter(({ saved }) => saved !== undefined);
       for (const { part, saved } of parts) part.check?.(saved, context);
       for (const { part, saved } of parts) part.prepare?.(saved, context);
-      strategy.loadModuleState(module, weights);
+      tf.tidy(() => {
+        const bases = parsePart(state, "base", MODEL_PARTS.base) ?? [];
+        const leftOut = bases.flatMap((base) => weightsOfBase(base, module, context.notify));
+        strategy.loadModuleState(module, { ...Object.fromEntries(leftOut), ...weights });
+      });
       for (const { part, saved } of parts) part.load?.(saved, context);
       trainedWith.set(module, this.datamodule);
     });

@@ -11,6 +11,7 @@ import type { Callback } from "../callback.js";
 import type { Optimization } from "../loops/optimization.js";
 import { progressSchema } from "../progress.js";
 import type { Trainer } from "../trainer.js";
+import { basesSchema, findBases } from "./base.js";
 import { dataPositionSchema, loadDataPosition, saveDataPosition } from "./data-position.js";
 import { dataRecordSchema, fittedStatesOf, trainedWith } from "./fitted.js";
 import { byOwnerSchema, describeChanges, modelSettings, settingsOf, stateSchema } from "./settings.js";
@@ -19,6 +20,8 @@ import { switchesSchema } from "./switches.js";
 export interface ModelContext {
   module: Module;
   notify(message: string): void;
+  /** Save the pretrained weights under adapters too. */
+  withBase?: boolean;
 }
 export type RunContext = ModelContext & { trainer: Trainer };
 export type FitContext = RunContext & { optimization: Optimization };
@@ -54,6 +57,11 @@ export const MODEL_PARTS = {
     save: ({ module }) => modelSettings(module, "savedSettings"),
     check: (saved, { module }) =>
       refuseChanges(module.constructor.name, describeChanges(saved, modelSettings(module, "savedSettings"))),
+  }),
+  // `OpenCheckpoint` loads this one with the weights.
+  base: modelPart({
+    schema: basesSchema.optional(),
+    save: ({ module, withBase }) => (withBase ? undefined : findBases(module)),
   }),
   // These two are needed before `setup`, so `OpenCheckpoint` hands them out itself.
   fitted: modelPart({ schema: byOwnerSchema.optional(), save: ({ module }) => fittedStatesOf(module) }),

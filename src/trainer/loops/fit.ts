@@ -1,5 +1,5 @@
 import { enterTrainingMode } from "../../nn/modes.js";
-import { UsageError } from "../../support/errors.js";
+import { UsageError, warnOnce } from "../../support/errors.js";
 import type { Described } from "../../support/state.js";
 import { countBatches } from "../batch-amount.js";
 import { recordData, trainedWith } from "../checkpoints/fitted.js";
@@ -26,8 +26,8 @@ function openData(run: Run): { train: BatchReader; val: BatchReader | undefined 
   const sources = { loader: trainSource as Described, datamodule: run.request.datamodule };
   run.trainer.trainingData = { reader: train, sources };
   if (train.count === 0) throw new UsageError("fit() would train nothing, because limitTrainBatches is 0. Raise it.");
-  // A data module may serve many models, so its validation data is no request to validate this one.
-  const wantsValidation = limitValBatches !== 0 && (!run.request.datamodule || run.module.validationStep);
+  // A loader method may serve many models, so its validation data is no request to validate this one.
+  const wantsValidation = limitValBatches !== 0 && (run.request.val || run.module.validationStep);
   const valSource = wantsValidation ? run.source("val") : undefined;
   const val = valSource && run.reader("val", valSource);
   if (val) requireStep(run.module, "validationStep", "Validation data");
@@ -176,6 +176,8 @@ export async function fit(run: Run): Promise<void> {
   requireStep(module, "trainingStep", "fit()");
   const { train, val } = openData(run);
   run.validates = val !== undefined;
+  const { ifNotClipped } = trainer.strategy.preset ?? {};
+  if (ifNotClipped && trainer.settings.gradientClipVal === undefined) warnOnce(ifNotClipped);
   trainer.progress.seed = run.seed;
   if (module instanceof LayersModule) module.classWeight = run.request.classWeight;
   await buildStockLayers(run, train);
@@ -202,6 +204,10 @@ export async function fit(run: Run): Promise<void> {
   if (trainer.progress.totalBatches === batchesAtStart && (reason === "maxEpochs" || reason === "maxSteps")) {
     run.notify(`The checkpoint has already reached ${reason}, so there was nothing to train. Raise it to go on.`);
   }
+  if (val && trainer.progress.validatedAt === 0 && reason === "maxEpochs") {
+    run.notify("The fit never validated. Lower valCheckInterval or checkValEveryNEpoch.");
+  }
+  optimization.reportIdleSchedulers(run);
   await finish(run, reason);
   trainer.strategy.finishFit?.();
 }

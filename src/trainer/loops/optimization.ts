@@ -1,51 +1,19 @@
 import * as tf from "@tensorflow/tfjs";
+import { listNames } from "../../nn/names.js";
 import { pastStatesFreer } from "../../nn/recurrent-state.js";
-import { clipByValue, clipScale, fromTfjs, Optimizer, Scheduler } from "../../optim/index.js";
+import { clipByValue, clipScale, type Optimizer, type Scheduler } from "../../optim/index.js";
 import { makeMasterWeight } from "../../optim/master-weights.js";
 import type { Gradients } from "../../strategies/index.js";
 import { UsageError } from "../../support/errors.js";
-import { suggest } from "../../support/options.js";
 import { Switches } from "../checkpoints/switches.js";
 import type { Run } from "../run.js";
 import type { ClassWeight } from "../sample-weights.js";
 import { constrainer, Penalties } from "../stock-arguments.js";
-import type { SchedulerConfig, TrainingModule } from "../training-module.js";
+import type { TrainingModule } from "../training-module.js";
+import { configure } from "./configuration.js";
 import { GradientWindow } from "./gradient-window.js";
 import { explainNonFiniteGradient } from "./non-finite.js";
-import { Schedule } from "./schedule.js";
-
-type Configuration = { optimizer: Optimizer | tf.Optimizer } & Partial<SchedulerConfig>;
-
-const CONFIGURATION_KEYS = ["optimizer", "scheduler", "interval", "monitor"];
-
-const isOptimizer = (value: unknown): value is Optimizer | tf.Optimizer =>
-  value instanceof Optimizer || typeof (value as tf.Optimizer | undefined)?.applyGradients === "function";
-
-function configure({ module, request }: Run): Configuration {
-  if (!request.optimizer && !module.configureOptimizers) {
-    throw new UsageError(
-      `${module.constructor.name} has no optimizer. Add configureOptimizers() to it, or name an optimizer in the recipe.`,
-    );
-  }
-  const given = request.optimizer ? request.optimizer(module.parameters()) : module.configureOptimizers?.();
-  if (isOptimizer(given)) return { optimizer: given };
-  if (!isOptimizer(given?.optimizer)) {
-    throw new UsageError(
-      "configureOptimizers() must return one optimizer, or { optimizer, scheduler }. For several rates, use parameter groups.",
-    );
-  }
-  const unknown = Object.keys(given).find((key) => !CONFIGURATION_KEYS.includes(key));
-  if (unknown)
-    throw new UsageError(
-      `configureOptimizers() returned the key "${unknown}". ${suggest(unknown, CONFIGURATION_KEYS)}`,
-    );
-  if (given.scheduler && request.scheduler) {
-    throw new UsageError(
-      `${module.constructor.name} already puts a scheduler on its optimizer. To use another scheduler, give an optimizer with it.`,
-    );
-  }
-  return given;
-}
+import { dropEarlierSchedulers, type Schedule } from "./schedule.js";
 
 /** A fit's optimizer and schedulers, and the gradients that wait for them. */
 export class Optimization {
@@ -61,32 +29,40 @@ export class Optimization {
   isStepping = false;
   /** Optimizers that were made for this fit. One that the module holds may serve the next fit too. */
   readonly #disposable: (Optimizer | tf.Optimizer)[];
+  /** Schedulers that were made for the optimizer, but not handed to the Trainer. */
+  readonly #strays: Scheduler[];
   readonly #module: TrainingModule<unknown>;
 
   constructor(run: Run) {
     const { module, request } = run;
-    const { optimizer: given, ...scheduling } = configure(run);
+    const { optimizer, original: given, schedules } = configure(run);
     this.#module = module;
     this.switches = new Switches(module);
     this.penalties = new Penalties(module);
     this.freePastStates = pastStatesFreer(module);
     this.classWeight = request.classWeight;
     this.#constrain = constrainer(module);
-    this.optimizer = given instanceof Optimizer ? given : fromTfjs(given, module.namedParameters());
+    this.optimizer = optimizer;
+    this.schedules = schedules;
     const isHeld = (optimizer: unknown) =>
       Object.values(module).some(
         (field) => field === optimizer || (field instanceof tf.LayersModel && field.optimizer === optimizer),
       );
     this.#disposable = [...new Set([this.optimizer, given])].filter((optimizer) => !isHeld(optimizer));
 
-    const made = request.scheduler?.(this.optimizer) ?? scheduling;
-    const config = made instanceof Scheduler ? { scheduler: made } : made;
-    this.schedules = [config.scheduler ?? []]
-      .flat()
-      .map((scheduler) => new Schedule(scheduler, this.optimizer, config));
+    this.#strays = dropEarlierSchedulers(this.optimizer, this.schedules);
     const trained = this.optimizer.paramGroups.flatMap((group) => group.parameters.filter((each) => each.trainable));
     if (trained.filter(makeMasterWeight).length > 0) {
       run.notify("The 16-bit weights that train are held as float32 from here on, so that small updates are not lost.");
+    }
+    const saved = new Set(Object.values(module.stateDict()));
+    const unsaved = optimizer
+      .namedParameters()
+      .flatMap(([name, each]) => (saved.has(each) || each.isDisposed ? [] : [name]));
+    if (unsaved.length > 0) {
+      run.notify(
+        `Checkpoints will not hold ${listNames(unsaved, 3)}, which the optimizer trains. Keep each variable in a public field of the module.`,
+      );
     }
     run.trainer.strategy.setupOptimizer?.(module, this.optimizer, { outlivesFit: isHeld(given) });
   }
@@ -122,6 +98,15 @@ export class Optimization {
     metrics.publish(metrics.trainStep, run.trainer.isLoggingStep);
     this.advanceSchedules(run, "step");
     return true;
+  }
+
+  /** Call when the fit ends. */
+  reportIdleSchedulers(run: Run): void {
+    for (const { constructor } of this.#strays.filter((scheduler) => !scheduler.hasStepped)) {
+      run.notify(
+        `A ${constructor.name} was made but never stepped. Return it from configureOptimizers() with its optimizer.`,
+      );
+    }
   }
 
   advanceSchedules(run: Run, interval: "step" | "epoch"): void {

@@ -18,7 +18,9 @@ export class Schedule {
       throw new UsageError("The scheduler must be an optim.Scheduler that was made for the optimizer given with it.");
     }
     this.interval = interval ?? scheduler.interval;
-    this.#monitor = monitor ?? scheduler.monitor;
+    // One monitor may be given for a list of schedulers, of which only some follow a metric.
+    const takesMetric = scheduler.monitor !== undefined || scheduler.step.length > 0;
+    this.#monitor = takesMetric ? (monitor ?? scheduler.monitor) : undefined;
     if (this.interval !== "step" && this.interval !== "epoch") {
       throw new UsageError(`The scheduler's interval is "${this.interval}". Use "step" or "epoch".`);
     }
@@ -36,4 +38,18 @@ export class Schedule {
       `${this.scheduler.constructor.name} monitors "${monitor}", which has not been logged. ${suggest(monitor, Object.keys(latest))}`,
     );
   }
+}
+
+const runBefore = new WeakSet<Scheduler>();
+
+/**
+ * An optimizer that its module keeps still has the schedulers of earlier fits, which would hold its rate where they
+ * ended. Removes those, and returns the others that are not in `schedules`.
+ */
+export function dropEarlierSchedulers(optimizer: Optimizer, schedules: Schedule[]): Scheduler[] {
+  const used = schedules.map(({ scheduler }) => scheduler);
+  const others = Scheduler.of(optimizer).filter((scheduler) => !used.includes(scheduler));
+  for (const scheduler of others) if (runBefore.has(scheduler)) scheduler.detach();
+  for (const scheduler of used) runBefore.add(scheduler.attach());
+  return others.filter((scheduler) => !runBefore.has(scheduler));
 }
