@@ -13,6 +13,7 @@ import { addFit } from "./commands/fit.js";
 import { addMeasure } from "./commands/measure.js";
 import { addPlan } from "./commands/plan.js";
 import { addPredict } from "./commands/predict.js";
+import { addReport } from "./commands/report.js";
 import { addShapes } from "./commands/shapes.js";
 import { addTune } from "./commands/tune.js";
 import { addUnify } from "./commands/unify.js";
@@ -21,6 +22,7 @@ const COMMANDS = [
   addFit,
   addEvaluations,
   addPredict,
+  addReport,
   addExport,
   addGenerate,
   addEval,

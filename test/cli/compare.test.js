@@ -4,6 +4,7 @@ import fc from "fast-check";
 import { memoryStats, resetPeakMemoryStats } from "trencadis";
 import { expect, test } from "vitest";
 import { lineChart } from "../../src/cli/compare/chart.js";
+import { verdictOf } from "../../src/cli/compare/comparison.js";
 import { summarizeLayers } from "../../src/cli/compare/layers.js";
 import { variantOf } from "../../src/cli/compare/variants.js";
 import { recipeAsData, resolveRecipe } from "../../src/cli/recipe/recipe.js";
@@ -191,10 +192,34 @@ test("a chart draws any float32 losses inside its frame", () => {
   const losses = fc.array(fc.float(), { minLength: 1, maxLength: 6 }).filter((all) => all.some(Number.isFinite));
   const property = fc.property(losses, (values) => {
     const points = values.map((value, index) => [index + 1, value]);
-    const { source } = lineChart("Loss", [{ name: "run", points, hasDiverged: false }]);
+    const { source } = lineChart("Loss", [{ style: 0, points, hasDiverged: false }]);
     expect(source).not.toMatch(/NaN|Infinity/);
     const coordinates = /points="(.*?)"/.exec(source)[1].split(/[ ,]/).map(Number);
     expect(coordinates.every((value, index) => value >= 0 && value <= (index % 2 ? 230 : 360))).toBe(true);
   });
   fc.assert(property, { seed: 1, numRuns: 300 });
+});
+
+test.each([
+  [{ output_snr: 11 }, /most of the run\. Under 20 dB only for a while: b falls to 11\.0 dB at step 3\.$/],
+  [{ output_snr: 21 }, /Nearest to a limit is b, which falls to 21\.0 dB at step 3/],
+  [{}, /None is near one: the lowest, a, is at 25\.0 dB/],
+])("the verdict names the hottest cell, not the lowest usual figure: %j", (atThird, verdict) => {
+  const layersAt = (step) =>
+    new Map(Object.entries({ a: { output_snr: 25 }, b: { output_snr: 25.1, ...(step === 3 && atThird) } }));
+  const layers = summarizeLayers(Array.from({ length: 12 }, (_, step) => ({ step, layers: layersAt(step) })));
+  expect(verdictOf({ eightBit: { layers }, format: "FP8", suspects: [] })).toMatch(verdict);
+});
+
+test("equal curves take turns on top, and equal dots show as rings", () => {
+  const points = [1, 2, 3].map((step) => [step, 1 / step]);
+  const { source } = lineChart(
+    "Loss",
+    [0, 1, 2].map((style) => ({ style, points, hasDiverged: false })),
+  );
+  const stripes = [...source.matchAll(/<path d="(.*?)"/g)].map(([, path]) =>
+    [...path.matchAll(/M([\d.]+)/g)].map(([, x]) => Math.floor(x / 6) % 3),
+  );
+  expect(stripes.map((turns) => [...new Set(turns)])).toEqual([[0], [1], [2]]);
+  expect(new Set(source.match(/ r="[\d.]+"/g)).size).toBe(3);
 });

@@ -1,4 +1,5 @@
 import type { Command } from "commander";
+import { nextCommands } from "../next-commands.js";
 import { formatRows, type Report } from "../output.js";
 import { addRecipeCommand } from "../recipe-command.js";
 import { buildJob } from "../recipe/build.js";
@@ -6,7 +7,8 @@ import type { Recipe } from "../recipe/recipe.js";
 import { recordRun } from "../run-record.js";
 
 async function fit(recipe: Recipe): Promise<Report> {
-  const { trainer, model, fitOptions } = buildJob(recipe);
+  const job = buildJob(recipe);
+  const { trainer, model, fitOptions } = job;
   const runFolder = recordRun(trainer, recipe, "fitStart");
   await trainer.fit(model, fitOptions);
   const fields = {
@@ -18,7 +20,7 @@ async function fit(recipe: Recipe): Promise<Report> {
   };
   // PrecisionMonitor's figures would run to hundreds of lines.
   const shown = Object.entries(fields).filter(([name]) => !name.startsWith("fp8/"));
-  return { fields, text: formatRows(Object.fromEntries(shown)) };
+  return { fields, text: formatRows(Object.fromEntries(shown)) + nextCommands(job, recipe, runFolder()) };
 }
 
 export function addFit(program: Command): void {

@@ -4,8 +4,8 @@ import { type Markup, markup } from "./markup.js";
 import { inGroups } from "./statistics.js";
 
 export interface Series {
-  /** The CSS class that gives its colour. */
-  name: string;
+  /** Which colour it has, below `MAX_SERIES`. */
+  style: number;
   points: Point[];
   /** It ends in a cross, and may leave the chart rather than flatten the other lines. */
   hasDiverged: boolean;
@@ -13,6 +13,9 @@ export interface Series {
 
 const [WIDTH, HEIGHT] = [360, 230];
 const PLOT = { left: 52, right: WIDTH - 14, top: 10, bottom: HEIGHT - 36 };
+export const MAX_SERIES = 8;
+const STRIPE_WIDTH = 6;
+const DOT = { radius: 2.5, ring: 1.5 };
 const MAX_POINTS = 150;
 const MAX_DOTS = 25;
 /** Values that span more than this factor get a logarithmic axis. */
@@ -56,6 +59,36 @@ function valuesInView(series: Series[], isPercent: boolean): number[] {
 const label = (value: number) =>
   value !== 0 && (Math.abs(value) >= 1e6 || Math.abs(value) < 1e-4) ? value.toExponential() : String(value);
 
+export const legendKey = (style: number, name: string): Markup => markup`<span class="key run${style}"></span>${name}`;
+
+/**
+ * The parts of a line that lie in every `count`th vertical stripe, as path data. Each line is drawn on top in its own
+ * stripes, so where lines coincide their colours take turns, and none is hidden.
+ */
+function ownStripes(line: number[][], turn: number, count: number): string {
+  return line
+    .slice(1)
+    .flatMap(([x1, y1], index) => {
+      const [x0, y0] = line[index];
+      const at = (x: number) => `${x} ${(y0 + ((y1 - y0) * (x - x0)) / (x1 - x0)).toFixed(1)}`;
+      const pieces: string[] = [];
+      for (let stripe = Math.floor(x0 / STRIPE_WIDTH); stripe * STRIPE_WIDTH < x1 && x0 < x1; stripe++) {
+        const [from, to] = [Math.max(x0, stripe * STRIPE_WIDTH), Math.min(x1, (stripe + 1) * STRIPE_WIDTH)];
+        if (stripe % count === turn) pieces.push(`M${at(from)}L${at(to)}`);
+      }
+      return pieces;
+    })
+    .join("");
+}
+
+/** A dot that later ones would cover is larger, and shows as a ring around them. */
+function dots(line: number[][], later: number[][][]): Markup[] {
+  return line.map(([cx, cy]) => {
+    const covering = later.filter((other) => other.some(([x, y]) => Math.hypot(x - cx, y - cy) < DOT.radius));
+    return markup`<circle cx="${cx}" cy="${cy}" r="${DOT.radius + DOT.ring * covering.length}"/>`;
+  });
+}
+
 export function lineChart(title: string, given: Series[], unit = ""): Markup | undefined {
   const series = given
     .map((one) => ({ ...one, points: one.points.filter(([, value]) => Number.isFinite(value)) }))
@@ -71,14 +104,23 @@ export function lineChart(title: string, given: Series[], unit = ""): Markup | u
   const [x, y] = [axis(xTicks, PLOT.left, PLOT.right), axis(yTicks, PLOT.bottom, PLOT.top)];
   const unboundedY = axis(yTicks, PLOT.bottom, PLOT.top, 100);
 
-  const lines = series.map(({ name, points, hasDiverged }) => {
-    const placed = points.map(([step, value]) => [x(step), unboundedY(scaled(value))]);
-    const [lastStep, lastValue] = points[points.length - 1];
-    const dots = placed.length <= MAX_DOTS && placed.map(([cx, cy]) => markup`<circle cx="${cx}" cy="${cy}" r="2.5"/>`);
-    const cross = hasDiverged && markup`<path d="M${x(lastStep)} ${y(scaled(lastValue))}m-5 -5l10 10m0 -10l-10 10"/>`;
-    // The inner svg cuts off what leaves the plot.
-    return markup`<g class="${name}"><svg height="${PLOT.bottom + 4}"><polyline points="${placed.join(" ")}"/>${dots}</svg>${cross}</g>`;
+  const placed = series.map(({ points }) => points.map(([step, value]) => [x(step), unboundedY(scaled(value))]));
+  const dotted = placed.map((line) => (line.length <= MAX_DOTS ? line : []));
+  const layer = (draw: (index: number) => Markup | Markup[]) =>
+    series.map(({ style }, index) => markup`<g class="run${style}">${draw(index)}</g>`);
+  const crosses = series.map(({ style, points, hasDiverged }) => {
+    const [step, value] = points[points.length - 1];
+    return (
+      hasDiverged &&
+      markup`<path class="cross run${style}" d="M${x(step)} ${y(scaled(value))}m-5 -5l10 10m0 -10l-10 10"/>`
+    );
   });
+  // The inner svg cuts off what leaves the plot.
+  const lines = markup`<svg height="${PLOT.bottom + 8}">${[
+    layer((index) => markup`<polyline points="${placed[index].join(" ")}"/>`),
+    series.length > 1 && layer((index) => markup`<path d="${ownStripes(placed[index], index, series.length)}"/>`),
+    layer((index) => dots(dotted[index], dotted.slice(index + 1))),
+  ]}</svg>${crosses}`;
   const rows = yTicks.map(
     (tick) => markup`<line x1="${PLOT.left}" x2="${PLOT.right}" y1="${y(tick)}" y2="${y(tick)}"/>
 <text x="${PLOT.left - 6}" y="${y(tick) + 4}" text-anchor="end">${label(isLog ? Number(`1e${tick}`) : tick)}${unit}</text>`,

@@ -1,8 +1,9 @@
 /** What the runs add up to. The terminal, `--json` and the page all show this. */
 import { formatBytes, formatMetric, formatRate } from "../../../callbacks/format.js";
+import { listNames } from "../../nn/names.js";
 import { EIGHT_BIT_FORMATS } from "../../precision/index.js";
 import type { Recipe } from "../recipe/recipe.js";
-import { type LayerSummary, noisiestFirst } from "./layers.js";
+import { hottestCell, type LayerSummary, LIMITS, PAST_LIMIT, worstFirst } from "./layers.js";
 import type { Point } from "./measure.js";
 import type { ComparedRun } from "./runs.js";
 import { exclusionSnippet } from "./variants.js";
@@ -17,9 +18,9 @@ export interface Comparison {
   eightBit?: ComparedRun;
   /** "FP8" or "int8". */
   format?: string;
-  /** The layers that break a limit, noisiest first. */
+  /** The layers that break a limit, worst first. */
   suspects: LayerSummary[];
-  /** Excludes the suspects, or if there are none, the noisiest layer. */
+  /** Excludes the suspects, or if there are none, the worst layer. */
   snippet?: string;
 }
 
@@ -31,7 +32,7 @@ export function compareRuns(
   const eightBit =
     runs.find(({ precision }) => precision === "fp8") ?? runs.find(({ precision }) => precision in EIGHT_BIT_FORMATS);
   const format = eightBit && EIGHT_BIT_FORMATS[eightBit.precision];
-  const ranked = noisiestFirst(eightBit?.layers ?? []);
+  const ranked = worstFirst(eightBit?.layers ?? []);
   const suspects = ranked.filter(({ problems }) => problems.length > 0);
   const names = (suspects.length > 0 ? suspects : ranked.slice(0, 1)).map(({ name }) => name);
   const snippet = eightBit && names.length > 0 ? exclusionSnippet(recipe, eightBit.precision, names) : undefined;
@@ -94,6 +95,20 @@ export function tableOf(comparison: Comparison): string[][] {
 export const noticesOf = ({ runs }: Comparison): string[] =>
   runs.flatMap(({ precision, status, message }) => (message ? [`${precision} ${status}. ${message}`] : []));
 
+const LISTED_DIPS = 3;
+
+/** What the heat map shows of the layers that break no limit. */
+function describeOthers(layers: LayerSummary[], hasSuspects: boolean): string {
+  const ranked = worstFirst(layers).map((layer) => ({ name: layer.name, ...hottestCell(layer) }));
+  const dips = ranked.filter(({ heat }) => heat >= PAST_LIMIT).map(({ name, words }) => `${name} ${words}`);
+  if (dips.length > 0) return ` Under ${LIMITS.snr} dB only for a while: ${listNames(dips, LISTED_DIPS)}.`;
+  if (hasSuspects) return "";
+  const [{ name, heat, words }] = ranked;
+  return heat > 0
+    ? ` Nearest to a limit is ${name}, which ${words}.`
+    : ` None is near one: the lowest, ${name}, ${words}.`;
+}
+
 /** One or two sentences on the 8-bit layers, or nothing if no run had any. */
 export function verdictOf({ eightBit, format, suspects }: Comparison): string | undefined {
   if (!eightBit) return undefined;
@@ -102,10 +117,12 @@ export function verdictOf({ eightBit, format, suspects }: Comparison): string | 
     const hasSample = eightBit.status === "finished" && eightBit.steps > 1 && eightBit.skipped.length > 0;
     return hasSample ? `No layer ran in ${format}.` : `The ${format} run has no sample of an ${format} layer.`;
   }
+  const others = eightBit.layers.filter((layer) => !suspects.includes(layer));
   if (suspects.length === 0) {
     const count = length === 1 ? `The one ${format} layer is` : `All ${length} ${format} layers are`;
-    return `${count} within the limits. The noisiest is ${noisiestFirst(eightBit.layers)[0].name}.`;
+    const hasDips = others.some((layer) => hottestCell(layer).heat >= PAST_LIMIT);
+    return `${count} within the limits${hasDips ? " for most of the run" : ""}.${describeOthers(others, false)}`;
   }
   const advice = length > 2 && suspects.length > length / 2 ? ` With so many, try another ${format} recipe first.` : "";
-  return `${suspects.length} of ${length} ${format} layers ${suspects.length === 1 ? "is" : "are"} worth keeping in bf16.${advice}`;
+  return `${suspects.length} of ${length} ${format} layers ${suspects.length === 1 ? "is" : "are"} worth keeping in bf16.${advice}${describeOthers(others, true)}`;
 }

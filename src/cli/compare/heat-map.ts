@@ -1,27 +1,16 @@
 /** A row for each FP8 layer, coloured by how near each figure is to its limit. */
-import { formatShare, type LayerSummary, LIMITS, TENSORS } from "./layers.js";
+import { formatShare, type LayerSummary, LIMITS, sharesOf, SNR_EDGES, snrHeat, TENSORS } from "./layers.js";
 import { type Markup, markup } from "./markup.js";
 
-/** The edges between the five colours. The third edge is the limit. */
-const SNR_EDGES = [24, 22, LIMITS.snr, 12];
-const shareEdges = (limit: number) => [limit / 10, limit / 2, limit, limit * 4];
-
-const snrHeat = (snr: number) => `heat${SNR_EDGES.filter((edge) => snr < edge).length}`;
 const formatSnr = (snr: number) => (snr >= 150 ? "exact" : snr.toFixed(1));
 const EMPTY = markup`<td>-</td>`;
 
 function snrCell(snr: number | undefined): Markup {
-  return snr === undefined ? EMPTY : markup`<td class="${snrHeat(snr)}">${formatSnr(snr)}</td>`;
+  return snr === undefined ? EMPTY : markup`<td class="heat${snrHeat(snr)}">${formatSnr(snr)}</td>`;
 }
 
-function shareCell({ figures, problems }: LayerSummary, figure: "saturated" | "flushed"): Markup {
-  const shares = Object.entries(TENSORS).flatMap(([tensor, noun]) => {
-    const share = figures[`${tensor}_${figure}`];
-    return share === undefined ? [] : [{ noun, share }];
-  });
-  const worst = Math.max(...shares.map(({ share }) => share));
-  const passed = shareEdges(LIMITS[figure]).filter((edge) => worst > edge).length;
-  const heat = problems.length > 0 ? passed : Math.min(passed, 2);
+function shareCell(layer: LayerSummary, figure: "saturated" | "flushed"): Markup {
+  const { shares, worst, heat } = sharesOf(layer, figure);
   const details = shares.map(({ noun, share }) => `${noun} ${formatShare(share)}`).join(", ");
   return markup`<td class="heat${heat}" title="${details}">${formatShare(worst)}</td>`;
 }
@@ -30,7 +19,7 @@ function row(layer: LayerSummary): Markup {
   const periods = layer.history.map(({ lastStep, snr }) =>
     snr === Infinity
       ? markup`<i></i>`
-      : markup`<i class="${snrHeat(snr)}" title="step ${lastStep}: ${formatSnr(snr)} dB"></i>`,
+      : markup`<i class="heat${snrHeat(snr)}" title="step ${lastStep}: ${formatSnr(snr)} dB"></i>`,
   );
   const isSuspect = layer.problems.length > 0;
   const name = layer.name.split(/(?<=\.)/).map((part) => markup`${part}<wbr>`);

@@ -63,5 +63,40 @@ export function summarizeLayers(samples: Fp8Sample[]): LayerSummary[] {
   });
 }
 
-export const noisiestFirst = (layers: LayerSummary[]): LayerSummary[] =>
-  layers.toSorted((a, b) => lowestSnr(a.figures) - lowestSnr(b.figures));
+/** The edges between the heat map's five colours. The third edge is the limit. */
+export const SNR_EDGES = [24, 22, LIMITS.snr, 12];
+export const PAST_LIMIT = 3;
+const shareEdges = (limit: number) => [limit / 10, limit / 2, limit, limit * 4];
+
+export const snrHeat = (snr: number): number => SNR_EDGES.filter((edge) => snr < edge).length;
+
+/** A share is past its limit only in a layer that has a problem. */
+export function sharesOf({ figures, problems }: LayerSummary, figure: "saturated" | "flushed") {
+  const shares = Object.entries(TENSORS).flatMap(([tensor, noun]) => {
+    const share = figures[`${tensor}_${figure}`];
+    return share === undefined ? [] : [{ noun, share }];
+  });
+  const worst = Math.max(...shares.map(({ share }) => share));
+  const passed = shareEdges(LIMITS[figure]).filter((edge) => worst > edge).length;
+  return { shares, worst, heat: problems.length > 0 ? passed : Math.min(passed, PAST_LIMIT - 1) };
+}
+
+/** The hottest cell in a layer's row of the heat map, in words. The verdict goes by it, so the two agree. */
+export function hottestCell(layer: LayerSummary): { heat: number; snr: number; words: string } {
+  const usual = lowestSnr(layer.figures);
+  const dip = layer.history.reduce((low, period) => (period.snr < low.snr ? period : low), layer.history[0]);
+  const cells = [
+    { heat: snrHeat(usual), snr: usual, words: `is at ${usual.toFixed(1)} dB` },
+    { heat: snrHeat(dip.snr), snr: dip.snr, words: `falls to ${dip.snr.toFixed(1)} dB at step ${dip.lastStep}` },
+    ...(["flushed", "saturated"] as const).map((figure) => {
+      const { heat, worst } = sharesOf(layer, figure);
+      return { heat, snr: usual, words: `has ${formatShare(worst)} of a tensor ${figure}` };
+    }),
+  ];
+  return cells.reduce((hottest, cell) => (cell.heat > hottest.heat ? cell : hottest));
+}
+
+export function worstFirst(layers: LayerSummary[]): LayerSummary[] {
+  const ranked = layers.map((layer) => ({ layer, ...hottestCell(layer) }));
+  return ranked.sort((a, b) => b.heat - a.heat || a.snr - b.snr).map(({ layer }) => layer);
+}

@@ -1,18 +1,16 @@
-/** The report as one HTML file, with no script and nothing to fetch. */
+/** The page of `trencadis compare`. */
 import { listNames } from "../../nn/names.js";
 import { conversionOptions } from "../../precision/fp8/conversion.js";
 import { inRecipeWords } from "../recipe/issues.js";
-import { lineChart, type Series, thinned } from "./chart.js";
+import { legendKey, lineChart, type Series, thinned } from "./chart.js";
 import { type Comparison, noticesOf, tableOf, verdictOf } from "./comparison.js";
 import { heatMap } from "./heat-map.js";
-import { Markup, markup } from "./markup.js";
+import { type Markup, markup } from "./markup.js";
 import type { Point } from "./measure.js";
 import type { ComparedRun } from "./runs.js";
-import { STYLE } from "./style.js";
+import { htmlPage } from "./style.js";
 
 const LISTED_SUSPECTS = 8;
-
-const key = (precision: string) => markup`<span class="key run-${precision}"></span>${precision}`;
 
 function resultsTable(comparison: Comparison): Markup {
   // With a column for each run, it fits a phone.
@@ -22,7 +20,7 @@ function resultsTable(comparison: Comparison): Markup {
     (name, index) => index > 0 && markup`<tr><th scope="row">${name}</th>${cellsAt(index)}</tr>\n`,
   );
   return markup`<div class="scroll" tabindex="0"><table class="results">
-<thead><tr><td></td>${runs.map(([precision]) => markup`<th>${key(precision)}</th>`)}</tr></thead><tbody>${body}</tbody></table></div>
+<thead><tr><td></td>${runs.map(([precision], style) => markup`<th>${legendKey(style, precision)}</th>`)}</tr></thead><tbody>${body}</tbody></table></div>
 ${noticesOf(comparison).map((notice) => markup`<p class="notice">${notice}</p>`)}
 <p class="note">The gap is in the validation loss, or without one, in the last training loss. Speed is the median training step,
 and memory is the most that tensors held in one. Both are this CPU's, which emulates FP8: they do not predict a Gaudi card's.</p>`;
@@ -37,7 +35,7 @@ function gapCurve(run: ComparedRun, baseline: ComparedRun): Point[] {
 
 function lossSection({ runs, baseline }: Comparison): Markup | false {
   const seriesOf = (some: ComparedRun[], points: (run: ComparedRun) => Point[]): Series[] =>
-    some.map((run) => ({ name: `run-${run.precision}`, points: points(run), hasDiverged: run.status === "diverged" }));
+    some.map((run) => ({ style: runs.indexOf(run), points: points(run), hasDiverged: run.status === "diverged" }));
   const others = runs.filter((run) => run !== baseline);
   const training = seriesOf(runs, (run) => thinned(run.trainLosses));
   const gaps = baseline ? seriesOf(others, (run) => gapCurve(run, baseline)) : [];
@@ -50,7 +48,7 @@ function lossSection({ runs, baseline }: Comparison): Markup | false {
   const cross = runs.some(({ status }) => status === "diverged") && markup`<span>✕ last point before diverging</span>`;
   return (
     charts.some(Boolean) &&
-    markup`<h2>Loss</h2><p class="legend">${runs.map(({ precision }) => markup`<span>${key(precision)}</span>`)}${cross}</p>
+    markup`<h2>Loss</h2><p class="legend">${runs.map(({ precision }, style) => markup`<span>${legendKey(style, precision)}</span>`)}${cross}</p>
 <div class="charts">${charts}</div>`
   );
 }
@@ -69,7 +67,7 @@ function exclusionSection({ suspects, snippet, format }: Comparison): Markup | f
   const purpose =
     suspects.length > 0
       ? "To keep what is marked in bf16"
-      : "If the gap is too wide all the same, try the noisiest layer in bf16";
+      : "If the gap is too wide all the same, try that layer in bf16";
   const inRecipe = markup`<p>${purpose}: save this as <code>exclude.yaml</code>, and give it after your recipe to
 <code>fit</code> or <code>compare</code>.</p><pre>${snippet}</pre>`;
   return markup`<h2>Keeping layers out of ${format}</h2>${inRecipe}`;
@@ -90,16 +88,11 @@ ${exclusionSection(comparison)}`;
 export function renderPage(comparison: Comparison): string {
   const { title, seed, runs } = comparison;
   const device = runs.find((run) => run.device)?.device;
-  return markup`<!doctype html>
-<html lang="en"><head><meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>Precisions compared: ${title}</title><style>${new Markup(STYLE)}</style></head>
-<body><main><h1>Precisions compared: ${title}</h1>
-<p class="note">Seed ${seed} in every run.${device && ` Accelerator: ${device}.`}</p>
+  return htmlPage(
+    `Precisions compared: ${title}`,
+    markup`<p class="note">Seed ${seed} in every run.${device && ` Accelerator: ${device}.`}</p>
 ${resultsTable(comparison)}
 ${lossSection(comparison)}
-${layerSection(comparison)}
-</main></body></html>
-`.source;
+${layerSection(comparison)}`,
+  );
 }
