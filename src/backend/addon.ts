@@ -155,6 +155,7 @@ export interface Addon {
   batchNorm(...handlesAndNumbers: number[]): void;
   /** As `batchNorm` up to the activation; whether it trained; then y, dy, and the gradients of x, weight, bias and residual. */
   batchNormGradient(...handlesAndNumbers: (number | boolean)[]): void;
+  activationGradient(activation: number, ...yDyDx: Handle[]): void;
   channelMoments(x: Handle, mean: Handle, variance: Handle): void;
   moveAverage(average: Handle, value: Handle, share: number, factor: number, result: Handle): void;
   dropout(p: number, ...seedXY: Handle[]): void;

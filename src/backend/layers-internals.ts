@@ -108,7 +108,7 @@ export function replaceScores(model: tf.LayersModel, replace: (stock: Score) => 
   model.metricsTensors = model.metricsTensors.map(([compute, output]) => [replace(compute), output]);
 }
 
-interface Activation {
+export interface Activation {
   apply(x: tf.Tensor): tf.Tensor;
   getClassName(): string;
 }
@@ -144,6 +144,11 @@ export function batchNormalizationParts(layer: tf.layers.Layer) {
   return layer as unknown as Record<"axis" | "epsilon" | "momentum", number> &
     Record<"movingMean" | "movingVariance", tf.LayerVariable> &
     Partial<Record<"gamma" | "beta", tf.LayerVariable>>;
+}
+
+/** The parts of the stock Activation and ReLU layers. */
+export function rectifierParts(layer: tf.layers.Layer) {
+  return layer as unknown as { activation?: Activation; maxValue?: number | null };
 }
 
 export function dropoutParts(layer: tf.layers.Layer) {

@@ -39,6 +39,8 @@ class Entry {
   host: Values | undefined;
   /** Fills a fresh buffer with data that is kept elsewhere. */
   fetch: ((target: Handle) => void) | undefined;
+  /** Frees what `fetch` needs, if it is to run once at most. */
+  release: (() => void) | undefined;
 
   constructor(
     private readonly backend: NativeBackend,
@@ -177,12 +179,23 @@ export class NativeBackend extends MathBackendCPU {
     } finally {
       if (!entry.handle) this.addon.release(handle);
     }
+    this.endDeferral(entry);
   }
 
-  /** A tensor that takes no memory until it is read, and none again after `evict`. */
-  deferredTensor(shape: number[], type: ElementType, fetch: (target: Handle) => void): tf.Tensor {
+  private endDeferral(entry: Entry): void {
+    const { release } = entry;
+    if (!release) return;
+    entry.fetch = entry.release = undefined;
+    release();
+  }
+
+  /**
+   * A tensor that takes no memory until it is read, and none again after `evict`. With `release`, it is fetched once at
+   * most, and `release` is called after that or when the tensor is freed.
+   */
+  deferredTensor(shape: number[], type: ElementType, fetch: (target: Handle) => void, release?: () => void): tf.Tensor {
     const info = { dataId: new DataId(), shape, dtype: dtypeOf(type) };
-    Object.assign(this.register(info.dataId, info.dtype, 1), { count: tf.util.sizeFromShape(shape), fetch });
+    Object.assign(this.register(info.dataId, info.dtype, 1), { count: tf.util.sizeFromShape(shape), fetch, release });
     if (info.dtype === "float32") markStorage(info, type as Storage);
     return tf.engine().makeTensorFromTensorInfo(info, this);
   }
@@ -245,9 +258,10 @@ export class NativeBackend extends MathBackendCPU {
   }
 
   override disposeData(dataId: object, force = false): boolean {
-    const handle = this.data.has(dataId) ? this.entry({ dataId }).handle : 0;
+    const entry = this.data.has(dataId) ? this.entry({ dataId }) : undefined;
     const isFreed = super.disposeData(dataId, force);
-    if (isFreed && handle) this.addon.release(handle);
+    if (isFreed && entry?.handle) this.addon.release(entry.handle);
+    if (isFreed && entry) this.endDeferral(entry);
     return isFreed;
   }
 

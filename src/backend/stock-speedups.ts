@@ -3,7 +3,8 @@ import * as tf from "@tensorflow/tfjs";
 import { channelMoments, normalizeChannels, updateAverage } from "./fused/batch-norm.js";
 import { dropout } from "./fused/dropout.js";
 import { layerNorm } from "./fused/ops.js";
-import { canFuse, fusedConv2d, fusedDense, type FusedActivation } from "./fused/stock-ops.js";
+import { activatePending, addToPending, normalizeLater } from "./fused/pending-norm.js";
+import { canFuse, fusedConv2d, fusedDense, relu6, type FusedActivation } from "./fused/stock-ops.js";
 import {
   batchNormalizationParts,
   conv2dParts,
@@ -11,8 +12,10 @@ import {
   dropoutParts,
   hasCallHook,
   layerNormalizationParts,
+  rectifierParts,
   stockLayerPrototype,
   variableOf,
+  type Activation,
 } from "./layers-internals.js";
 import { callRecurrent, type RecurrentCall } from "./stock-recurrent.js";
 
@@ -54,6 +57,25 @@ speedUp("LayerNormalization", (layer, x) => {
   return layerNorm(x, gamma.read(), beta?.read(), epsilon);
 });
 
+function rectifierOf(layer: tf.layers.Layer): "relu" | "relu6" | undefined {
+  const { activation, maxValue } = rectifierParts(layer);
+  if (layer.getClassName() === "ReLU")
+    return maxValue === 6 ? "relu6" : (maxValue ?? undefined) === undefined ? "relu" : undefined;
+  const name = layer.getClassName() === "Activation" && activation?.getClassName();
+  return name === "relu" || name === "relu6" ? name : undefined;
+}
+
+/** Whether a model hands the layer's output to a rectifier and nothing else, directly or through a sum. */
+function feedsFusible({ outboundNodes }: tf.layers.Layer): boolean {
+  const isFusible = (next: tf.layers.Layer) => (next.getClassName() === "Add" ? feedsFusible(next) : rectifierOf(next));
+  return outboundNodes.length === 1 && !!isFusible(outboundNodes[0].outboundLayer);
+}
+
+function rectifyPending(layer: tf.layers.Layer, x: tf.Tensor): tf.Tensor | undefined {
+  const rectifier = rectifierOf(layer);
+  return rectifier && activatePending(x, rectifier);
+}
+
 speedUp("BatchNormalization", (layer, input, { training }) => {
   const { axis, epsilon: eps, momentum, gamma, beta, movingMean, movingVariance } = batchNormalizationParts(layer);
   const [channelAxis, last] = [axis < 0 ? axis + input.rank : axis, input.rank - 1];
@@ -66,10 +88,25 @@ speedUp("BatchNormalization", (layer, input, { training }) => {
   if (training) [mean, variance].forEach((value, i) => updateAverage(averages[i], value, 1 - momentum));
   const weight = gamma?.read() ?? tf.fill(mean.shape, 1, "float32");
   const bias = beta?.read() ?? tf.fill(mean.shape, 0, "float32");
-  return swap(
-    normalizeChannels({ x, weight, bias, mean, variance }, { eps, activation: "linear", training: !!training }),
-  );
+  const normalize = channelAxis === last && feedsFusible(layer) ? normalizeLater : normalizeChannels;
+  return swap(normalize({ x, weight, bias, mean, variance }, { eps, activation: "linear", training: !!training }));
 });
+
+speedUp("ReLU", rectifyPending);
+speedUp("Activation", rectifyPending);
+
+const addLayer = stockLayerPrototype("Add");
+const stockAdd = addLayer.call;
+addLayer.call = function (inputs, kwargs) {
+  const [a, b, ...others] = [inputs].flat();
+  const suits = canFuse() && b && others.length === 0 && feedsFusible(this);
+  return (suits && (addToPending(a, b) ?? addToPending(b, a))) || stockAdd.call(this, inputs, kwargs);
+};
+
+// The stock one is a rectifier and a minimum, whose gradients take seven kernels.
+const relu6Activation = stockLayerPrototype("relu6") as unknown as Activation;
+const stockRelu6 = relu6Activation.apply;
+relu6Activation.apply = (x) => (canFuse() && x.dtype === "float32" ? relu6(x) : stockRelu6(x));
 
 // On every engine, so that all draw the same masks. A layer with a seed of its own keeps the mask that tfjs gives it.
 speedUp(

@@ -1,6 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
-import { autocast, fused, toStorage } from "trencadis";
-import { expect, test } from "vitest";
+import { autocast, fused, observeKernels, toStorage } from "trencadis";
+import { describe, expect, test } from "vitest";
 import { addon, describePaths, evaluate, expectSameAsTfjs, normal, THREADS } from "./helpers.js";
 
 /** The output, and the running statistics after the call. */
@@ -78,4 +78,53 @@ test("the stock layer normalizes any axis, and moves its statistics as on tfjs",
     return results;
   };
   expectSameAsTfjs(fn, () => [normal([3, 5, 4, 2])]);
+});
+
+describe("stock layers after batch normalization", () => {
+  const { layers } = tf;
+  const chain = (x, ...stack) => stack.reduce((y, layer) => layer.apply(y), x);
+  const normalized = (x) => chain(x, layers.dense({ units: 5, useBias: false }), layers.batchNormalization());
+
+  /** A residual block. With `showsInside`, the tensors that fusion skips are outputs too. */
+  function block(showsInside) {
+    const inputs = tf.input({ shape: [3, 5] });
+    const first = normalized(inputs);
+    const branch = normalized(chain(first, layers.activation({ activation: "relu6" })));
+    const sum = layers.add().apply([branch, normalized(inputs)]);
+    const last = chain(sum, layers.reLU(), layers.dense({ units: 2, activation: "relu6" }));
+    const model = tf.model({ inputs, outputs: showsInside ? [last, first, branch, sum] : last });
+    model.trainableWeights.forEach((weight, i) => weight.write(normal(weight.shape, i + 1, 2)));
+    return model;
+  }
+
+  const trainAndPredict = (showsInside) => (x) => {
+    const model = block(showsInside);
+    const variables = model.trainableWeights.map((weight) => weight.read());
+    const weighted = (y, i) => tf.sum(tf.mul(y, normal(y.shape, 20 + i)));
+    const loss = () => tf.addN([model.apply(x, { training: true })].flat().map(weighted));
+    const { value, grads } = tf.variableGrads(loss, variables);
+    const results = [value, ...Object.values(grads), ...[model.predict(x)].flat()].map((y) => tf.add(y, 0));
+    model.dispose();
+    return results;
+  };
+
+  test.each([false, true])("give the stock results, with the inner tensors read: %s", (showsInside) => {
+    expectSameAsTfjs(trainAndPredict(showsInside), () => [normal([6, 3, 5])], { tolerance: 1e-4 });
+  });
+
+  test("run no sum and no rectifier of their own", () => {
+    const [model, kernels] = [block(false), []];
+    const stop = observeKernels(({ name }) => kernels.push(name));
+    tf.tidy(() => model.predict(normal([6, 3, 5])));
+    stop();
+    expect(kernels.filter((name) => /^(Add|Relu|BatchNorm)/.test(name))).toEqual(["BatchNorm", "BatchNorm", "Relu6"]);
+  });
+
+  test("a result that is read late comes from the weights of its own time", () => {
+    const layer = layers.batchNormalization({ epsilon: 0 });
+    tf.sequential({ layers: [layers.inputLayer({ inputShape: [2] }), layer, layers.reLU()] });
+    const y = tf.tidy(() => layer.apply(tf.tensor([[1, -2]])));
+    layer.weights[0].write(tf.tensor([5, 5]));
+    expect([tf.layers.reLU().apply(y).arraySync(), y.arraySync()]).toEqual([[[1, 0]], [[1, -2]]]);
+  });
 });

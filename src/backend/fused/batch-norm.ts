@@ -39,7 +39,7 @@ export interface BatchNormAttrs {
   training: boolean;
 }
 
-type Operands = Record<"x" | "weight" | "bias" | "mean" | "variance", tf.Tensor> & { residual?: tf.Tensor };
+export type Operands = Record<"x" | "weight" | "bias" | "mean" | "variance", tf.Tensor> & { residual?: tf.Tensor };
 
 function plainMoments(x: tf.Tensor): tf.Tensor[] {
   const { mean, variance } = tf.moments(tf.reshape(x, [-1, x.shape[x.rank - 1]]), 0);
@@ -56,27 +56,29 @@ export function normalizeChannels(operands: Operands, attrs: BatchNormAttrs): tf
   return run("BatchNorm", operands, { ...attrs, hasResidual: !!operands.residual }, (t) => plainBatchNorm(t, attrs));
 }
 
+/** `y` is needed only with an activation. */
+export function batchNormGradients(dy: tf.Tensor, [x, weight, mean, variance, y]: tf.Tensor[], attrs: BatchNormAttrs) {
+  const inputs = { x, weight, mean, variance, dy, ...(y && { y }) };
+  const [dx, dWeight, dBias, dResidual = dy] = runKernel<tf.Tensor[]>("BatchNormGrad", inputs, attrs);
+  // Given statistics are seldom trained, and the share of a batch's own is already in dx.
+  const ofStatistic = (gradient: () => tf.Tensor) => () =>
+    attrs.training ? tf.zerosLike(mean) : precisionPolicy.with(null, () => tf.neg(tf.mul(gradient(), weight)));
+  const padded = () => tf.add(variance, attrs.eps);
+  return {
+    x: () => dx,
+    weight: () => dWeight,
+    bias: () => dBias,
+    residual: () => dResidual,
+    mean: ofStatistic(() => tf.mul(dBias, tf.rsqrt(padded()))),
+    variance: ofStatistic(() => tf.div(dWeight, tf.mul(padded(), 2))),
+  };
+}
+
 tf.registerGradient({
   kernelName: "BatchNorm",
   inputsToSave: ["x", "weight", "mean", "variance"],
   outputsToSave: [true],
-  gradFunc: (dy, [x, weight, mean, variance, y], given) => {
-    const attrs = given as unknown as BatchNormAttrs;
-    const inputs = { x, weight, mean, variance, y, dy: dy as tf.Tensor };
-    const [dx, dWeight, dBias, dResidual = inputs.dy] = runKernel<tf.Tensor[]>("BatchNormGrad", inputs, attrs);
-    // Given statistics are seldom trained, and the share of a batch's own is already in dx.
-    const ofStatistic = (gradient: () => tf.Tensor) => () =>
-      attrs.training ? tf.zerosLike(mean) : precisionPolicy.with(null, () => tf.neg(tf.mul(gradient(), weight)));
-    const padded = () => tf.add(variance, attrs.eps);
-    return {
-      x: () => dx,
-      weight: () => dWeight,
-      bias: () => dBias,
-      residual: () => dResidual,
-      mean: ofStatistic(() => tf.mul(dBias, tf.rsqrt(padded()))),
-      variance: ofStatistic(() => tf.div(dWeight, tf.mul(padded(), 2))),
-    };
-  },
+  gradFunc: (dy, saved, attrs) => batchNormGradients(dy as tf.Tensor, saved, attrs as unknown as BatchNormAttrs),
 });
 
 const outsideTraining = <T>(fn: () => T) => withoutGradients(() => precisionPolicy.with(null, fn));

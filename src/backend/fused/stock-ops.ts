@@ -87,3 +87,13 @@ export function fusedConv2d(
     weight: () => runKernel("Conv2DBackpropFilter", { x: images, dy }, { ...attrs, filterShape: weight.shape }),
   }));
 }
+
+/** `min(relu(x), 6)`. Native only. */
+export function relu6(x: tf.Tensor): tf.Tensor {
+  const forward = (save: (tensors: tf.Tensor[]) => void) => {
+    const y = tf.relu6(x);
+    save([y]);
+    return y;
+  };
+  return differentiable({ x }, forward, (dy, [y]) => ({ x: () => runKernel("Relu6Grad", { y, dy }) }));
+}

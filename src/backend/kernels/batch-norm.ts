@@ -1,11 +1,19 @@
-import { ACTIVATION_CODES } from "../addon.js";
+import { ACTIVATION_CODES, type Handle } from "../addon.js";
 import type { BatchNormAttrs } from "../fused/batch-norm.js";
-import { defineKernel, type Info, type Run } from "./kernel.js";
+import type { NativeBackend } from "../native-backend.js";
+import { defineKernel, type Info } from "./kernel.js";
 
+type Inputs = Record<string, Info | undefined>;
 type Attrs = BatchNormAttrs & { hasResidual: boolean };
 
-function normalization(run: Run, { x, weight, mean, variance }: Record<string, Info>, { eps, activation }: Attrs) {
-  return [...[x, weight, mean, variance].map((each) => run.handle(each)), eps, ACTIVATION_CODES[activation]];
+function normalization(backend: NativeBackend, { x, weight, mean, variance }: Inputs, attrs: BatchNormAttrs) {
+  const buffers = [x, weight, mean, variance].map((each) => backend.handleOf(each));
+  return [...buffers, attrs.eps, ACTIVATION_CODES[attrs.activation]];
+}
+
+export function normalizeInto(backend: NativeBackend, inputs: Inputs, attrs: BatchNormAttrs, y: Handle): void {
+  const buffers = [inputs.bias, inputs.residual].map((each) => backend.handleOf(each));
+  backend.addon.batchNorm(...normalization(backend, inputs, attrs), ...buffers, y);
 }
 
 defineKernel("ChannelMoments", (run, { x }) => {
@@ -22,8 +30,7 @@ defineKernel<{ share: number; factor: number }>("MoveAverage", (run, { average, 
 
 defineKernel<Attrs>("BatchNorm", (run, inputs, attrs) => {
   const y = run.allocate(inputs.x.shape);
-  const buffers = [inputs.bias, inputs.residual, y].map((each) => run.handle(each));
-  run.addon.batchNorm(...normalization(run, inputs, attrs), ...buffers);
+  normalizeInto(run.backend, inputs, attrs, run.handle(y));
   return y;
 });
 
@@ -33,6 +40,12 @@ defineKernel<Attrs>("BatchNormGrad", (run, inputs, attrs) => {
   // Without an activation, the residual's gradient is dy itself.
   if (attrs.hasResidual && attrs.activation !== "linear") gradients.push(run.like(dy));
   const buffers = [y, dy, ...gradients.slice(0, 3), gradients[3]].map((each) => run.handle(each));
-  run.addon.batchNormGradient(...normalization(run, inputs, attrs), attrs.training, ...buffers);
+  run.addon.batchNormGradient(...normalization(run.backend, inputs, attrs), attrs.training, ...buffers);
   return gradients;
+});
+
+defineKernel("Relu6Grad", (run, { y, dy }) => {
+  const dx = run.allocate(dy.shape);
+  run.addon.activationGradient(ACTIVATION_CODES.relu6, run.handle(y), run.handle(dy), run.handle(dx));
+  return dx;
 });

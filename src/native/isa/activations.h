@@ -6,6 +6,11 @@
 namespace trencadis {
 namespace {
 
+template <class Part>
+INLINE void AddTo(float* sums, Floats v, Part part) {
+  Store(sums, Load(sums, part) + v, part);
+}
+
 INLINE Floats Rectify(Activation activation, Floats x) {
   if (activation == Activation::kLinear) return x;
   return activation == Activation::kRelu ? AtLeast(x, 0) : AtMost(AtLeast(x, 0), 6);

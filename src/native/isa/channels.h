@@ -1,63 +1,10 @@
-// Batch normalization, depthwise convolution and pooling. Each takes a vector of channels through many pixels.
+// Depthwise convolution and pooling. Each takes a vector of channels through many pixels.
 #pragma once
 
 #include "isa/activations.h"
 
 namespace trencadis {
 namespace {
-
-template <class Part>
-INLINE void AddTo(float* sums, Floats v, Part part) {
-  Store(sums, Load(sums, part) + v, part);
-}
-
-void AddDeviations(ChannelBlock block, const float* x, const float* center, float* sums, float* squares) {
-  ForEachVector(block.channels, [=](size_t c, auto part) {
-    const Floats middle = Load(center + c, part);
-    Floats sum{}, square{};
-    for (size_t at = c; at < block.rows * block.channels; at += block.channels) {
-      const Floats deviation = Load(x + at, part) - middle;
-      sum += deviation, square += deviation * deviation;
-    }
-    AddTo(sums + c, sum, part), AddTo(squares + c, square, part);
-  });
-}
-
-void ScaleChannels(ChannelBlock block, const float* x, const float* mean, const float* scale, const float* bias,
-                   const float* residual, Activation activation, float* y) {
-  const float low = activation == Activation::kLinear ? -kInfinity : 0;
-  const float high = activation == Activation::kRelu6 ? 6 : kInfinity;
-  ForEachVector(block.channels, [=](size_t c, auto part) {
-    const Floats middle = Load(mean + c, part), factor = Load(scale + c, part), offset = Load(bias + c, part);
-    for (size_t at = c; at < block.rows * block.channels; at += block.channels) {
-      const Floats v = (Load(x + at, part) - middle) * factor + offset;
-      Store(y + at, AtMost(AtLeast(residual ? v + Load(residual + at, part) : v, low), high), part);
-    }
-  });
-}
-
-void AddChannelGradients(ChannelBlock block, const float* x, const float* mean, const float* dy, float* sums,
-                         float* products) {
-  ForEachVector(block.channels, [=](size_t c, auto part) {
-    const Floats middle = Load(mean + c, part);
-    Floats sum{}, product{};
-    for (size_t at = c; at < block.rows * block.channels; at += block.channels) {
-      const Floats gradient = Load(dy + at, part);
-      sum += gradient, product += gradient * (Load(x + at, part) - middle);
-    }
-    AddTo(sums + c, sum, part), AddTo(products + c, product, part);
-  });
-}
-
-void ChannelInputGradient(ChannelBlock block, const float* x, const float* mean, const float* dy, const float* scale,
-                          const float* slope, const float* shift, float* dx) {
-  ForEachVector(block.channels, [=](size_t c, auto part) {
-    const Floats middle = Load(mean + c, part), a = Load(scale + c, part), b = Load(slope + c, part);
-    const Floats offset = Load(shift + c, part);
-    for (size_t at = c; at < block.rows * block.channels; at += block.channels)
-      Store(dx + at, Load(dy + at, part) * a + ((Load(x + at, part) - middle) * b + offset), part);
-  });
-}
 
 template <size_t kPixels>
 void SumTapsOf(const PixelRun& given, const float* source, const float* filter, float* target) {

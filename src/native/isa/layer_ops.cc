@@ -1,3 +1,4 @@
+#include "isa/batch_norm.h"
 #include "isa/cells.h"
 #include "isa/channels.h"
 #include "isa/dropout.h"

@@ -14,9 +14,16 @@ struct DropoutMask {
 // In the order of ACTIVATION_CODES in src/backend/addon.ts. Each one's slope follows from its result.
 enum class Activation { kLinear, kRelu, kRelu6, kSigmoid, kHardSigmoid, kTanh, kCount };
 
-// Contiguous rows of channels. The arrays that go with it hold a value for each channel.
+// Contiguous rows of channels, all float32 or all bfloat16. The float arrays beside it hold a value for each channel.
 struct ChannelBlock {
   size_t rows, channels;
+  bool isBfloat16;
+};
+
+// The gradient dy of a rectifier's result y. Without a rectifier, y is null.
+struct Rectified {
+  const void *y, *dy;
+  Activation activation;
 };
 
 // One tap of a depthwise filter: where its weights are, and its input relative to that of the pixel.
@@ -62,18 +69,20 @@ struct LayerOps {
   // `first` is the index of x[0] in its tensor.
   void (*dropout)(const DropoutMask& mask, size_t first, const float* x, float* y, size_t n);
 
-  // Adds up x - center, and its square.
-  void (*addDeviations)(ChannelBlock block, const float* x, const float* center, float* sums, float* squares);
-  // y = activation((x - mean) * scale + bias + residual). The residual may be null.
-  void (*scaleChannels)(ChannelBlock block, const float* x, const float* mean, const float* scale, const float* bias,
-                        const float* residual, Activation activation, float* y);
   void (*activationGradient)(Activation activation, const float* y, const float* dy, float* dx, size_t n);
-  // Adds up dy, and dy * (x - mean).
-  void (*addChannelGradients)(ChannelBlock block, const float* x, const float* mean, const float* dy, float* sums,
-                              float* products);
-  // dx = dy * scale + (x - mean) * slope + shift.
-  void (*channelInputGradient)(ChannelBlock block, const float* x, const float* mean, const float* dy,
-                               const float* scale, const float* slope, const float* shift, float* dx);
+
+  // Adds up x - center, and its square.
+  void (*addDeviations)(ChannelBlock block, const void* x, const float* center, float* sums, float* squares);
+  // y = activation((x - mean) * scale + bias + residual). The residual may be null.
+  void (*scaleChannels)(ChannelBlock block, const void* x, const float* mean, const float* scale, const float* bias,
+                        const void* residual, Activation activation, void* y);
+  // For the gradient g from before the rectifier, adds up g and g * (x - mean). Writes g to `kept`, unless that is
+  // null.
+  void (*addChannelGradients)(ChannelBlock block, const void* x, const float* mean, const Rectified& from, void* kept,
+                              float* sums, float* products);
+  // dx = g * scale + (x - mean) * slope + shift.
+  void (*channelInputGradient)(ChannelBlock block, const void* x, const float* mean, const Rectified& from,
+                               const float* scale, const float* slope, const float* shift, void* dx);
 
   void (*sumTaps)(const PixelRun& run, const float* source, const float* filter, float* target);
   // Adds to dFilter.

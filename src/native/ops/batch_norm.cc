@@ -1,6 +1,7 @@
 // Batch normalization of [rows, channels], with a residual and a rectifier.
 #include <cmath>
 
+#include "core/prefetch.h"
 #include "isa/layer_table.h"
 #include "ops/products.h"
 #include "ops/runs.h"
@@ -8,25 +9,61 @@
 namespace trencadis {
 namespace {
 
-// A buffer as rows of channels, worked on in blocks that stay in the first-level cache.
+// Buffers as rows of channels, worked on in blocks that stay in the first-level cache.
 struct Rows {
   size_t count, channels, perBlock;
 
   Rows(const View& x, size_t channels) : channels(channels) {
     Require(channels > 0 && x.count % channels == 0, "a buffer is not a whole number of rows");
-    count = x.count / channels, perBlock = CeilDiv(kRun, channels);
+    count = x.count / channels, perBlock = CeilDiv(2 * kRun, channels);
   }
+};
 
-  size_t BlockSize() const { return perBlock * channels; }
+// One thread's way through some rows. Unless all the buffers are bfloat16, each is widened into a slot of its own.
+class Blocks {
+ public:
+  Blocks(const Rows& rows, std::initializer_list<View> buffers)
+      : rows_(rows),
+        isBfloat16_(std::all_of(buffers.begin(), buffers.end(),
+                                [](const View& view) { return !view || view.type == Type::kBfloat16; })),
+        slots_(isBfloat16_ ? 0 : buffers.size() * rows.perBlock * rows.channels) {}
 
-  // Runs body(block, its first value, its count of values).
   template <class Body>
-  void ForEachBlock(size_t begin, size_t end, const Body& body) const {
-    for (size_t row = begin; row < end; row += perBlock) {
-      const size_t rows = std::min(perBlock, end - row);
-      body(ChannelBlock{rows, channels}, row * channels, rows * channels);
+  void ForEach(size_t begin, size_t end, const Body& body) {
+    for (size_t row = begin; row < end; row += rows_.perBlock) {
+      const size_t count = std::min(rows_.perBlock, end - row);
+      at_ = row * rows_.channels, size_ = count * rows_.channels, used_ = 0;
+      body(ChannelBlock{count, rows_.channels, isBfloat16_});
     }
   }
+
+  // These give null for an absent buffer.
+  const void* Load(const View& view) {
+    if (!view) return nullptr;
+    Prefetch(view);
+    return isBfloat16_ ? static_cast<const void*>(view.At(at_)) : view.Load(at_, size_, NextSlot());
+  }
+
+  void* Target(const View& view) {
+    if (!view) return nullptr;
+    Prefetch(view);
+    return isBfloat16_ ? static_cast<void*>(view.At(at_)) : view.Target(at_, NextSlot());
+  }
+
+  void Commit(const View& view, void* values) const {
+    if (view && !isBfloat16_) view.Commit(at_, size_, static_cast<float*>(values));
+  }
+
+ private:
+  float* NextSlot() { return slots_ + used_++ * size_; }
+
+  // The loops go down the columns of a block, which the hardware does not foresee.
+  void Prefetch(const View& view) const { Prefetcher(view, at_ + size_, size_).Advance(); }
+
+  const Rows& rows_;
+  const bool isBfloat16_;
+  Scratch<float> slots_;
+  size_t at_ = 0, size_ = 0, used_ = 0;
 };
 
 // Each part of the rows sums its deviations from its own first row, so that a large mean does not cancel the variance.
@@ -39,12 +76,12 @@ void ChannelMoments(Call& call) {
   Scratch<float> parts(count * stride), results(2 * n);
   const LayerOps& ops = Layers();
   ParallelFor(count, [&](size_t part) {
-    Scratch<float> in(rows.BlockSize()), own(3 * n);
-    std::copy_n(x.Load(part * step * n, n, in), n, +own);
+    Scratch<float> own(3 * n);
+    Ops().widen(x.At(part * step * n), x.type, own, n);
     Ops().fill(0, own + n, 2 * n);
-    rows.ForEachBlock(part * step, std::min(rows.count, (part + 1) * step), [&](auto block, size_t at, size_t size) {
-      ops.addDeviations(block, x.Load(at, size, in), own, own + n, own + 2 * n);
-    });
+    Blocks blocks(rows, {x});
+    blocks.ForEach(part * step, std::min(rows.count, (part + 1) * step),
+                   [&](ChannelBlock block) { ops.addDeviations(block, blocks.Load(x), own, own + n, own + 2 * n); });
     std::copy_n(+own, 3 * n, parts + part * stride);
   });
   for (size_t c = 0; c < n; c++) {
@@ -97,42 +134,36 @@ void BatchNorm(Call& call) {
   const View residual = ReadVector(call, norm.x.count), y = norm.ReadValues(call);
   const LayerOps& ops = Layers();
   ParallelRanges(norm.rows.count, norm.rows.channels, [&](size_t begin, size_t end) {
-    Scratch<float> in(norm.rows.BlockSize()), added(norm.rows.BlockSize());
-    norm.rows.ForEachBlock(begin, end, [&](auto block, size_t at, size_t size) {
-      float* out = y.Target(at, in);
-      ops.scaleChannels(block, norm.x.Load(at, size, in), norm.mean, norm.scale, bias,
-                        residual ? residual.Load(at, size, added) : nullptr, norm.activation, out);
-      y.Commit(at, size, out);
+    Blocks blocks(norm.rows, {norm.x, residual, y});
+    blocks.ForEach(begin, end, [&](ChannelBlock block) {
+      void* out = blocks.Target(y);
+      ops.scaleChannels(block, blocks.Load(norm.x), norm.mean, norm.scale, bias, blocks.Load(residual), norm.activation,
+                        out);
+      blocks.Commit(y, out);
     });
   });
 }
 
 void BatchNormGradient(Call& call) {
   const Normalization norm(call);
-  const bool isTraining = call.Flag(), isActivated = norm.activation != Activation::kLinear;
-  const View y = isActivated ? norm.ReadValues(call) : call.OptionalBuffer(), dy = norm.ReadValues(call);
+  const bool isTraining = call.Flag();
+  const View given = ReadVector(call, norm.x.count), y = norm.activation == Activation::kLinear ? View{} : given;
+  const View dy = norm.ReadValues(call);
   const View dx = norm.ReadValues(call), dWeight = norm.ReadChannels(call), dBias = norm.ReadChannels(call);
   const View dResidual = ReadVector(call, norm.x.count);
   const Rows& rows = norm.rows;
   const size_t n = rows.channels;
   const LayerOps& ops = Layers();
-  // The first pass leaves the gradient from before the activation in a result, so that the second need not read y.
-  const View& inner = dResidual ? dResidual : (isActivated && dx.type == dy.type ? dx : dy);
-  const bool isKept = &inner != &dy;
-  const auto loadGradient = [&](size_t at, size_t size, float* buffer, float* other) -> const float* {
-    if (!isActivated) return dy.Load(at, size, buffer);
-    ops.activationGradient(norm.activation, y.Load(at, size, other), dy.Load(at, size, buffer), buffer, size);
-    return buffer;
-  };
 
   Scratch<float> sums(2 * n), slope(n), shift(n);
   const View allSums = {reinterpret_cast<char*>(+sums), Type::kFloat32, 2 * n};
   ParallelSumInto(allSums, rows.count, n, [&](size_t begin, size_t end, float* own) {
-    Scratch<float> in(rows.BlockSize()), buffer(rows.BlockSize());
-    rows.ForEachBlock(begin, end, [&](auto block, size_t at, size_t size) {
-      const float* gradient = loadGradient(at, size, buffer, in);
-      ops.addChannelGradients(block, norm.x.Load(at, size, in), norm.mean, gradient, own, own + n);
-      if (isKept) inner.Commit(at, size, gradient);
+    Blocks blocks(rows, {norm.x, y, dy, dResidual});
+    blocks.ForEach(begin, end, [&](ChannelBlock block) {
+      const Rectified from = {blocks.Load(y), blocks.Load(dy), norm.activation};
+      void* kept = blocks.Target(dResidual);
+      ops.addChannelGradients(block, blocks.Load(norm.x), norm.mean, from, kept, own, own + n);
+      blocks.Commit(dResidual, kept);
     });
   });
   // The batch's own statistics depend on x too.
@@ -145,13 +176,26 @@ void BatchNormGradient(Call& call) {
   dBias.Commit(0, n, sums), dWeight.Commit(0, n, sums + n);
 
   ParallelRanges(rows.count, n, [&](size_t begin, size_t end) {
-    Scratch<float> in(rows.BlockSize()), buffer(rows.BlockSize());
-    rows.ForEachBlock(begin, end, [&](auto block, size_t at, size_t size) {
-      const float* gradient = isKept ? inner.Load(at, size, buffer) : loadGradient(at, size, buffer, in);
-      float* out = dx.Target(at, in);
-      ops.channelInputGradient(block, norm.x.Load(at, size, in), norm.mean, gradient, norm.scale, slope, shift, out);
-      dx.Commit(at, size, out);
+    Blocks blocks(rows, {norm.x, y, dy, dResidual, dx});
+    blocks.ForEach(begin, end, [&](ChannelBlock block) {
+      // The residual's gradient is that from before the rectifier, which saves reading y again.
+      const Rectified from = {dResidual ? nullptr : blocks.Load(y), blocks.Load(dResidual ? dResidual : dy),
+                              norm.activation};
+      void* out = blocks.Target(dx);
+      ops.channelInputGradient(block, blocks.Load(norm.x), norm.mean, from, norm.scale, slope, shift, out);
+      blocks.Commit(dx, out);
     });
+  });
+}
+
+void ActivationGradient(Call& call) {
+  const auto activation = static_cast<Activation>(call.Code(static_cast<size_t>(Activation::kCount)));
+  const View y = call.Buffer(), dy = call.Buffer().Sized({y.count}), dx = call.Buffer().Sized({y.count});
+  ParallelRuns(y.count, [&](size_t start, size_t n) {
+    RunBuffer first, second;
+    float* out = dx.Target(start, first);
+    Layers().activationGradient(activation, y.Load(start, n, first), dy.Load(start, n, second), out, n);
+    dx.Commit(start, n, out);
   });
 }
 
@@ -170,6 +214,7 @@ void MoveAverage(Call& call) {
 const Exports exports = {{"channelMoments", ChannelMoments},
                          {"batchNorm", BatchNorm},
                          {"batchNormGradient", BatchNormGradient},
+                         {"activationGradient", ActivationGradient},
                          {"moveAverage", MoveAverage}};
 
 }  // namespace

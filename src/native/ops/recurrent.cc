@@ -1,5 +1,6 @@
 // A recurrent layer over whole sequences, on [steps, batch, ...]. The input's part of the gates comes ready made. Each
 // thread takes some sequences through all their steps, so threads never wait for each other.
+#include "core/prefetch.h"
 #include "core/threads.h"
 #include "isa/layer_table.h"
 #include "ops/products.h"
@@ -140,7 +141,10 @@ void Forward(Call& call) {
         }
         candidateProduct.Multiply(others, n);
       }
+      const size_t next = (at + r.batch) * width;
+      Prefetcher nextInputs(x, next, rows * width, rows), nextGates(r.gates, next, rows * width, rows);
       for (size_t i = 0; i < rows; i++) {
+        nextInputs.Advance(), nextGates.Advance();
         if (r.Skips(at + i)) continue;
         if (r.IsLstm()) {
           cells.lstm(r.cell, in + i * width, product.Row(i), gates + i * width, c + i * n, h + i * n);
@@ -180,7 +184,11 @@ void Backward(Call& call) {
       const float *gates = r.gates.Floats() + at * width, *states = r.states.Floats() + at * n;
       float* dGates = dx.Target(at * width, buffer);
       ops.binary(Binary::kAdd, dh, dy.Load(at * n, size, incoming), dh, size);
+      const size_t next = step > 0 ? at - r.batch : at;
+      Prefetcher nextGates(r.gates, next * width, rows * width, rows), nextOthers(r.others, next * n, size, rows);
+      Prefetcher nextResults(dx, next * width, rows * width, rows);
       for (size_t i = 0; i < rows; i++) {
+        nextGates.Advance(), nextOthers.Advance(), nextResults.Advance();
         float* dRow = dGates + i * width;
         if (r.Skips(at + i)) {
           ops.fill(0, dRow, width);
