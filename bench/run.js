@@ -14,6 +14,7 @@ const REPORTS = {
   "vit-curves": "the vision transformer's loss and memory, with and without compile",
   fidelity: "a pretrained model against transformers",
   families: "eight real models of the built-in families against transformers",
+  onnx: "exported classifiers in transformers.js, in Node and in Chromium",
   "scale-methods": "perplexity under each FP8 scale method",
   "inc-files": "calibration files against Intel Neural Compressor",
   prebuilt: "the release's addon against one built from source",

@@ -170,9 +170,11 @@ export class Network {
     return new Map(this.#owner.namedModules()).get(this.#headLayers.at(-1) as string) as Linear;
   }
 
-  /** The logits. */
+  /** The logits. A tensor alone is taken as the ids or the pixels. */
   forward(inputs: ModelInputs | tf.Tensor): tf.Tensor {
-    return tf.tidy(() => this.#head.forward(this.#owner, inputs as ModelInputs));
+    const name = familyOf(this.config).input === "text" ? "inputIds" : "pixelValues";
+    const named = inputs instanceof tf.Tensor ? { [name]: inputs } : inputs;
+    return tf.tidy(() => this.#head.forward(this.#owner, named));
   }
 
   /**

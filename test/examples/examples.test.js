@@ -17,9 +17,9 @@ const CHECKS = {
   "own-classes": (output) => expect(metric(output, "train_loss")).toBeLessThan(0.05),
 };
 
-// DINOv2 has its test in test/models/families.test.js.
+// DINOv2 has its test in test/models/families.test.js, and bench/onnx.js runs the web page in a browser.
 const examples = readdirSync(join(ROOT, "examples")).filter(
-  (name) => !/^(trencadis-example-extension|dinov2|runs)$/.test(name),
+  (name) => !/^(trencadis-example-extension|dinov2|web|runs)$/.test(name),
 );
 
 test.each(examples)("the example %s runs and shows what it says", (name) => {

@@ -1,12 +1,11 @@
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
-import { addLora, AutoModel, ByteTokenizer, CausalLM, CNNClassifier, CSVData, families } from "trencadis";
+import { addLora, AutoModel, ByteTokenizer, CausalLM, CNNClassifier, CSVData, exportOnnx, families } from "trencadis";
 import { Float8WeightOnlyConfig, ImageClassifier, ImageFolderData, LabeledTextData, loadModel } from "trencadis";
 import { MLPClassifier, nn, quantize, seedEverything, TextClassifier, Trainer, VisionTransformer } from "trencadis";
 import sharp from "sharp";
 import { describe, expect, test } from "vitest";
-import { exportOnnx } from "../../src/export/index.js";
 import { scratch } from "../cli/folders.js";
 import { results } from "../cli/in-process.js";
 import { CASES, caseFolder, openCase } from "../models/family-cases.js";

@@ -53,7 +53,7 @@ function graphOf(model: Module): OnnxGraph {
   tf.tidy(() => {
     const names = new Map(Object.entries(model.stateDict()).map(([name, tensor]) => [tensor, name]));
     const undos = changed.map(([path, layer]) => {
-      const name = weightNameOf(path, layer);
+      const name = weightNameOf(path, layer).replace(".base_layer.", ".");
       const weight = inLayoutOf(layer, weights[name].make());
       names.set(weight, `${name}/merged`);
       const product = (x: tf.Tensor) => fused.linear(x, weight, biasOf(layer));
