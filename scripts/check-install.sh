@@ -12,6 +12,6 @@ tarball=$(cd "$scratch/clone" && npm pack --silent --pack-destination "$scratch"
 for source in "$scratch/$tarball" "git+file://$project"; do
   cd "$(mktemp -d -p "$scratch")"
   echo '{ "private": true }' >package.json
-  npm install --no-audit --no-fund --omit=optional "$source"
+  npm install --no-audit --no-fund --omit=optional --allow-git=all "$source"
   TRENCADIS_ENGINE=native npx trencadis fit node_modules/trencadis/recipes/moby-dick.yaml "$@"
 done

@@ -48,11 +48,12 @@ export function runWindowsTests(installedRelease) {
     const source = join(part === "prebuilds" ? installedRelease : packageRoot(), part);
     fs.cpSync(source, join(folder, part), { recursive: true });
   }
+  fs.copyFileSync(new URL("no-keep-alive.cjs", import.meta.url), join(folder, "..", "no-keep-alive.cjs"));
   installDependencies(folder);
   addRandomNumberLibrary(env.WINEPREFIX);
   const output = run([...command, "node_modules/vitest/vitest.mjs", "run", "--maxWorkers=1", ...TESTS], {
     cwd: folder,
-    env: { ...env, NO_COLOR: "1", TRENCADIS_ENGINE: "native" },
+    env: { ...env, NODE_OPTIONS: "--require C:/no-keep-alive.cjs", NO_COLOR: "1", TRENCADIS_ENGINE: "native" },
   });
   return /^\s*Tests\s+(.*)/m.exec(output)[1];
 }

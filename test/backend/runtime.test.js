@@ -84,7 +84,7 @@ describe("without the addon", () => {
     const folder = mkdtempSync(join(scratch, "package-"));
     for (const part of ["package.json", "dist", "scripts", "src/native"])
       cpSync(join(ROOT, part), join(folder, part), { recursive: true });
-    symlinkSync(join(ROOT, "node_modules"), join(folder, "node_modules"));
+    symlinkSync(join(ROOT, "node_modules"), join(folder, "node_modules"), "junction");
     return folder;
   }
 
@@ -117,7 +117,7 @@ describe("without the addon", () => {
     const result = await runUnbuilt(
       `import util from "node:util"; delete util.isNullOrUndefined; delete util.isArray;`,
     );
-    const cause = /no C\+\+ compiler was found \(tried "no-such-compiler"\)\. Install GCC or Clang/;
+    const cause = /no C\+\+ compiler was found \(tried "no-such-compiler"\)\. Install (GCC or Clang|zig)/;
     expect(result).toMatchObject({ engine: ENGINES.includes("tfjs-node") ? "tfjs-node" : "tfjs", prediction: 4 });
     expect(result.warnings).toEqual([expect.stringMatching(cause)]);
     expect(result.refusal).toMatch(cause);

@@ -123,7 +123,8 @@ test("a run that diverges and one that crashes still give the table and the page
   }
 });
 
-test("Ctrl-C ends the run at hand, starts no other, and reports", () => {
+// Windows has no signals that one process can send to another.
+test.skipIf(process.platform === "win32")("Ctrl-C ends the run at hand, starts no other, and reports", () => {
   const { code, stdout } = compare(job(), "--model.stop_at=2", "--trainer.max_steps=1000000", "--json");
   const { runs, interrupted } = JSON.parse(stdout);
   expect([code, interrupted]).toEqual([0, true]);

@@ -53,7 +53,7 @@ test("a folder's classes are read, and stray files and clutter are skipped", asy
     ".DS_Store": "x",
   });
   await writePhotos(path(), 4);
-  symlinkSync(path("red"), path("red/loop"));
+  symlinkSync(path("red"), path("red/loop"), "junction");
   const data = new ImageFolderData({ path: path(), imageSize: 8, valShare: 0.25, batchSize: 8 });
   await data.setup("fit");
   expect(data.classes).toEqual(["blue", "red"]);

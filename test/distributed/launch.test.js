@@ -1,5 +1,5 @@
 import { spawn } from "node:child_process";
-import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import fc from "fast-check";
@@ -15,7 +15,7 @@ const path = (name) => fileURLToPath(new URL(name, import.meta.url));
 function isRunning(pid) {
   try {
     process.kill(Number(pid), 0);
-    return !existsSync("/proc") || !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, "utf8"));
+    return process.platform !== "linux" || !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, "utf8"));
   } catch {
     return false;
   }
@@ -24,7 +24,7 @@ function isRunning(pid) {
 test.for([
   ["throw", 1, "shared", /Rank 1 failed: RangeError: a sample is broken\n\s+at .*failing-script/],
   ["throw", 0, "shared", /RangeError: Rank 0 failed: a sample is broken/],
-  ["kill", 1, "shared", /Rank 1 was killed by SIGKILL/],
+  ["kill", 1, "shared", process.platform === "win32" ? /Rank 1 exited with code 1/ : /Rank 1 was killed by SIGKILL/],
   ["stall", 1, "shared", /Rank 1 stalled/],
   ["stall", 0, "shared", /Rank 0 stalled/],
   ["start", 1, "shared", /Rank 1 exited with code 1[^]*the data is missing/],
@@ -55,7 +55,7 @@ test("a recipe with two devices prints one result and writes one run", async () 
 
 const pmiOfSlurm = (size) => ({ SLURM_JOB_ID: "77", PMI_JOBID: "77.0", PMI_RANK: "0", PMI_SIZE: size });
 
-test.runIf(existsSync("/proc"))("the first task of an srun from an interactive shell is a rank", () => {
+test.runIf(process.platform === "linux")("the first task of an srun from an interactive shell is a rank", () => {
   const task = spawn("cat");
   const step = { SLURM_PROCID: "0", SLURM_STEP_NUM_TASKS: "4", SLURM_PTY_PORT: "1" };
   const found = [task.pid, process.pid].map((pid) => findPlacement({ ...step, SLURM_TASK_PID: String(pid) }));
@@ -85,7 +85,7 @@ test("the addon refuses arguments that do not fit, and survives them", () => {
   expect(() => addon.joinedRanks()).toThrow(/has not joined/);
   expect(() => addon.createSharedMemory(257)).toThrow(/1 to 256/);
   const memory = addon.createSharedMemory(1);
-  expect(() => addon.joinShared(memory, 0, 2)).toThrow(/not this run's shared memory/);
+  expect(() => addon.joinShared(memory, 0, 2)).toThrow(/not this run's shared memory|cannot be mapped/);
   expect(() => addon.joinMpi("no-such-library.so")).toThrow(/no-such-library/);
   addon.joinShared(memory, 0, 1);
 

@@ -10,8 +10,7 @@ import { application, BIN, link, node, ROOT, spawn, writeFiles } from "../cli/fo
 
 /** The only commands that are left out: .ci/run installs the project and runs these scripts itself. */
 const COVERED_BY_CI = /^(git clone [^\s;|]+( trencadis)?|cd trencadis|npm (ci|install( [^\s;|]+)*|start|test))$/;
-// Windows may have no bash.
-const NOT_CODE = ["text", "json", ...(process.platform === "win32" ? ["sh"] : [])];
+const NOT_CODE = ["text", "json"];
 const ALIASES = { typescript: "ts", javascript: "js", bash: "sh", shell: "sh", yml: "yaml" };
 
 export function withoutCiCommands(script) {

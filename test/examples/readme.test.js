@@ -4,14 +4,15 @@ import { expect, test } from "vitest";
 import { ROOT } from "../cli/folders.js";
 import { codeBlocks, runCodeBlocks, withoutCiCommands } from "./code-blocks.js";
 
+const testWithBash = test.skipIf(process.platform === "win32");
 const fence = (language, code) => `\`\`\`${language}\n${code}\n\`\`\`\n`;
 
-test("every code block of the README runs", { timeout: 900_000 }, () => {
+testWithBash("every code block of the README runs", { timeout: 900_000 }, () => {
   const blocks = codeBlocks(readFileSync(join(ROOT, "README.md"), "utf8"));
   expect(runCodeBlocks(blocks).length).toBeGreaterThan(0);
 });
 
-test("blocks of each language run, and share their files", () => {
+testWithBash("blocks of each language run, and share their files", () => {
   const page = [
     fence("ts", 'import { Trainer } from "trencadis";\nconst name: string = Trainer.name;\nconsole.log(name);'),
     fence("text", "not code"),
@@ -26,7 +27,7 @@ test("blocks of each language run, and share their files", () => {
   expect(outputs).toEqual(["Trainer\n", "7\n", expect.stringContaining("train_loss"), "7\nversion_0\n"]);
 });
 
-test("a block that fails, or has no label, is reported with its line", () => {
+testWithBash("a block that fails, or has no label, is reported with its line", () => {
   expect(() => runCodeBlocks(codeBlocks(`Text\n${fence("sh", "false\ntrue")}`))).toThrow(
     "sh block at line 2 exited with 1",
   );

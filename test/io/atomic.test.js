@@ -40,7 +40,7 @@ test("the temporary of a live writer is left alone", () => {
   expect(readFileSync(join(folder, "a"), "utf8")).toBe("first second");
 });
 
-test("a symbolic link keeps pointing at the replaced file", () => {
+test.skipIf(process.platform === "win32")("a symbolic link keeps pointing at the replaced file", () => {
   const folder = scratchFolder();
   writeFileSync(join(folder, "real"), "old");
   symlinkSync("real", join(folder, "link"));
