@@ -11,7 +11,7 @@ seed_everything: 7
 trainer:
   accelerator: hpu
   precision: fp8 # bf16-mixed is faster on a CPU
-  max_epochs: 2 # with a few hundred texts, try 5
+  max_epochs: 2
   gradient_clip_val: 1
 
 model:
@@ -29,6 +29,7 @@ data:
     label: class
     batch_size: 16
     max_length: 128
+    min_epoch_samples: 800 # fewer texts than this are repeated
     val_share: 0.1
     test_share: 0.2
 

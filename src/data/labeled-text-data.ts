@@ -48,6 +48,12 @@ export class LabeledTextData extends RecordData<TextInputs, TextBatch> {
       .describe("Longer texts are cut to this many tokens. By default, the model's limit."),
     ...fileOptions,
     batchSize: commonOptions.batchSize(16),
+    minEpochSamples: z
+      .int()
+      .positive()
+      .max(1e7)
+      .optional()
+      .describe("Repeats a smaller training set within each epoch, so that few texts still get enough steps."),
     ...splitOptions("file"),
   });
 

@@ -71,8 +71,7 @@ export function datasetOfSamples(samples: readonly unknown[], inputs: Inputs, en
   const texts = samples.map((sample, index) => {
     const parts: unknown[] = [sample].flat();
     const fits = textCount ? parts.length === textCount : parts.length === 1 || parts.length === 2;
-    // A file's cells are trimmed too.
-    if (fits && parts.every((part) => typeof part === "string")) return parts.map((part) => part.trim());
+    if (fits && parts.every((part) => typeof part === "string")) return parts;
     const pair = 'a pair of texts, as in predict([["first", "second"]])';
     throw refuse(index, textCount === 2 ? pair : textCount === 1 ? "one text, as in training" : `a text, or ${pair}`);
   });

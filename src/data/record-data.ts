@@ -34,7 +34,7 @@ export const exactLabelsOption = z
 
 export type RecordSettings = SplitSettings &
   z.output<z.ZodObject<typeof fileOptions>> &
-  Omit<LabelOptions, "mostNumberedClasses"> & { label?: string | string[] };
+  Omit<LabelOptions, "mostNumberedClasses"> & { label?: string | string[]; minEpochSamples?: number };
 
 /** A table's rows as a model's inputs. */
 export interface EncodedRows<Xs> {
@@ -142,12 +142,24 @@ export abstract class RecordData<Xs, B> extends LabeledData<B> {
 
     const datasets = tables.map((table, at) => datasetsOf(this.encode(table, inputs, request), labels, targets[at]));
     const splits: Splits = rows
-      ? { train: datasets[0](rows.train), val: datasets[0](rows.val), test: datasets[0](rows.test) }
+      ? {
+          train: datasets[0](this.#oneEpoch(rows.train, request)),
+          val: datasets[0](rows.val),
+          test: datasets[0](rows.test),
+        }
       : {};
     for (let at = joined.length; at < tables.length; at++) {
       splits[others[at - joined.length][0]] = datasets[at]([...tables[at].rows.keys()]);
     }
     return { signature: { inputs, labels, origin }, splits };
+  }
+
+  #oneEpoch(train: number[], { stage, notify }: Request): number[] {
+    const passes = Math.ceil((this.settings.minEpochSamples ?? 1) / train.length);
+    if (passes <= 1) return train;
+    if (stage === "fit")
+      notify(`An epoch goes ${passes} times through the ${train.length} training samples, to reach minEpochSamples.`);
+    return Array.from({ length: passes }, () => train).flat();
   }
 
   /** The labels, and the tables with only their labelled rows. */

@@ -100,6 +100,13 @@ export function unlabelledTest(table: Table, columns: string[], task: Task, isCl
     task !== "multi-label" && (cells[column] === "" || (isMissing(cells[column]) && !isClass(cells[column])));
 }
 
+/** "red; blue" beside "red" and "blue" is most likely two labels. */
+function warnOfLists(path: string, names: string[]): void {
+  const known = new Set(names.map(folded));
+  const list = names.find((name) => /[,;|]/.test(name) && name.split(/[,;|]/).every((part) => known.has(folded(part))));
+  if (list) warnOnce(`${path}: "${list}" is read as one class. If it is several labels, set task to "multi-label".`);
+}
+
 /** The classes of all the tables, sorted. Their rows must all have a label. */
 export function learnLabels(tables: MarkedTable[], columns: string[], task: Task, options: LabelOptions): Labels {
   const headings = columns.map((name) => tables[0].headings[columnIndex(tables[0], name)]);
@@ -110,6 +117,7 @@ export function learnLabels(tables: MarkedTable[], columns: string[], task: Task
   };
   if (task === "regression" || columns.length > 1) return labels;
   const names = findClasses(tables, labels);
+  if (task === "classification" && options.task === "auto") warnOfLists(tables[0].path, names);
   if (names.length > 0) return { ...labels, names };
   throw new UsageError(`${tables[0].path} has no label in column "${headings[0]}". Check that label is right.`);
 }

@@ -12,9 +12,12 @@ export interface EncodedTexts {
   batch(samples: number[]): TextInputs;
 }
 
+/** Spaces around a text are kept where the format has types, since some tokenizers give them a token. */
 export function textsIn(table: Table, columns: string[]): string[][] {
   const indices = columns.map((name) => columnIndex(table, name));
-  return table.rows.map(({ cells }) => indices.map((column) => cells[column]));
+  return table.rows.map(({ cells, values }) =>
+    indices.map((column) => (typeof values?.[column] === "string" ? values[column] : cells[column])),
+  );
 }
 
 /** Each sample is one text, or a pair. */

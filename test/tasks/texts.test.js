@@ -131,5 +131,8 @@ test("mistakes in the settings are named", async () => {
   await expect(trained({ label: "mood", maxLength: 13 })).rejects.toThrow(/maxLength is 13.*at most 12/);
   await expect(trained({ label: "body" })).rejects.toThrow(/both the text and the label/);
   await expect(trained({ label: "moods" })).rejects.toThrow(/no column "moods". Did you mean "mood"/);
+  await expect(trained({ label: "mood" }, { records: REVIEWS.filter((_, at) => at % 2) })).rejects.toThrow(
+    /only the class "complaint"/,
+  );
   expect(() => new TextClassifier({})).toThrow(/needs pretrained/);
 });

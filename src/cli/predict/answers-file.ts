@@ -28,7 +28,8 @@ function unused(name: string, headings: string[]): string {
 }
 
 /** A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first. */
-const asPlainText = (cell: string) => (/^[=+\-@=+-@]./s.test(cell) && !looksNumeric(cell) ? `'${cell}` : cell);
+const asPlainText = (cell: string) =>
+  /^[=+\-@\uFF1D\uFF0B\uFF0D\uFF20]./s.test(cell) && !looksNumeric(cell) ? `'${cell}` : cell;
 
 function delimited(table: Table, headings: string[], answers: unknown[][], delimiter: string): string {
   const hasDecimalCommas =

@@ -117,7 +117,11 @@ export async function predictFromModel(
     if (!((model as unknown) instanceof Classifier))
       throw new UsageError(`${source} is a language model. Use "trencadis generate".`);
     refuseUnused(settings, model.inputs);
-    const { table, columns, dataset } = await readInput(input, model, settings);
+    const { table, columns, dataset } = await readInput(input, model, settings).catch((error: unknown) => {
+      const lacksText =
+        model.inputs.kind === "text" && error instanceof UsageError && / has no column /.test(error.message);
+      throw lacksText ? new UsageError(`${error.message} Name the column of the text with --text.`) : error;
+    });
     const answers = await model.predictDataset(dataset, settings.batchSize);
     const predictions =
       model.inputs.kind === "image"

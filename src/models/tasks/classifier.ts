@@ -98,7 +98,14 @@ export abstract class Classifier<Xs extends ModelInput = ModelInput> extends Tra
   override setup(stage: Stage, context?: SetupContext): void {
     const signature = context?.datamodule instanceof LabeledData ? context.datamodule.signature : undefined;
     if (signature && (stage === "fit" || !this.#signature.labels)) this.adopt(signature);
-    if (stage === "fit") this.#weights();
+    if (stage !== "fit") return;
+    if (this.labels.task === "classification" && this.outputCount < 2) {
+      throw new UsageError(
+        `The data has only the class "${this.classes[0]}", so there is nothing to learn. Add samples of another.`,
+      );
+    }
+    // A mistake in them should show before the first batch.
+    this.#weights();
   }
 
   override fittedState(): object {

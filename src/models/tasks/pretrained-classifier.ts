@@ -84,7 +84,8 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
   readonly network: Network;
   readonly #settings: PretrainedSettings;
   readonly #heads?: string[];
-  #isFrozen = false;
+  /** The parameters that wait for `unfreezeAtEpoch`. What the user froze is not among them. */
+  #frozen?: string[];
   /** The layers with random weights that the user has been told of, or that training has since changed. */
   #announced = new Set<string>();
 
@@ -146,7 +147,7 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
   forward(inputs: ModelInputs | tf.Tensor): tf.Tensor {
     const run = () => tf.tidy(() => this.inUnitsOfLabel(this.network.forward(inputs)));
     // A frozen backbone keeps its batch statistics too, and drops nothing out.
-    return this.#isFrozen && this.training ? withEvalMode(this.network.backbone, run) : run();
+    return this.#frozen && this.training ? withEvalMode(this.network.backbone, run) : run();
   }
 
   override predictStep({ xs }: { xs: Xs }): Prediction[] {
@@ -177,11 +178,13 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
     super.setup(stage, context);
     this.announceFresh(context?.checkpointVersion === undefined && this.trainer?.isGlobalZero !== false);
     const { freezeBackbone, unfreezeAtEpoch } = this.#settings;
-    if (stage === "fit" && (freezeBackbone || unfreezeAtEpoch)) this.#setFrozen(true);
+    if (stage === "fit" && (freezeBackbone || unfreezeAtEpoch)) this.#freezeBackbone();
   }
 
   onTrainEpochStart({ epoch }: TrainerEvent<"trainEpochStart">): void {
-    if (this.#isFrozen && epoch >= (this.#settings.unfreezeAtEpoch ?? Infinity)) this.#setFrozen(false);
+    if (!this.#frozen || epoch < (this.#settings.unfreezeAtEpoch ?? Infinity)) return;
+    if (this.#frozen.length > 0) this.unfreeze(this.#frozen);
+    this.#frozen = undefined;
   }
 
   override trainingSettings(): object {
@@ -248,8 +251,9 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
     return this.namedParameters().flatMap(([name]) => (heads.some((head) => isWithin(name, head)) ? [] : [name]));
   }
 
-  #setFrozen(isFrozen: boolean): void {
-    this[isFrozen ? "freeze" : "unfreeze"](this.#backboneParameters());
-    this.#isFrozen = isFrozen;
+  #freezeBackbone(): void {
+    const parameters = new Map(this.namedParameters());
+    this.#frozen ??= this.#backboneParameters().filter((name) => parameters.get(name)!.trainable);
+    if (this.#frozen.length > 0) this.freeze(this.#frozen);
   }
 }
