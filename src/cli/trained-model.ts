@@ -2,8 +2,11 @@
 import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
-import { CausalLM } from "../models/index.js";
+import { familyOf } from "../models/families/registry.js";
+import { resolveModel } from "../models/hub/index.js";
+import { AutoModel, CausalLM } from "../models/index.js";
 import { findCheckpoint, isRun, loadModel } from "../models/load-model.js";
+import { CONFIG_FILE, readConfig } from "../models/pretrained/folder.js";
 import { isAdapterFolder } from "../models/pretrained/peft.js";
 import type { Module } from "../nn/index.js";
 import { UsageError } from "../support/errors.js";
@@ -40,13 +43,24 @@ function describesItself({ fitted }: OpenCheckpoint, needsBase: boolean): boolea
   return task === "CausalLM" ? Boolean(blueprint) : !needsBase && BUILT_IN_CLASSES.has(String(task));
 }
 
+/** Whether a model was saved bare or with a head for pretraining, so that its use is to give hidden states. */
+async function lacksTask(source: string, revision?: string): Promise<boolean> {
+  const { folder } = await resolveModel(source, { revision });
+  if (!existsSync(join(folder, CONFIG_FILE))) return false;
+  const config = readConfig(folder);
+  const known = Object.values(familyOf(config).heads).map(({ architecture }) => architecture.toLowerCase());
+  const saved = [config.architectures ?? []].flat().map((name) => `${name}`.toLowerCase());
+  return saved.some((name) => !known.includes(name) && /(model|formaskedlm|forpretraining)$/.test(name));
+}
+
 export async function openTrainedModel(
   source: string,
   { config, revision, format }: { config?: string; revision?: string; format?: string },
 ): Promise<{ model: Module; checkpoint?: string }> {
   if (!isRun(source)) {
     if (config) throw new UsageError(`--config is for a run, and ${source} is not one. Remove it.`);
-    return { model: await loadModel(source, { dtype: "auto", revision }) };
+    const load = format === "onnx" && (await lacksTask(source, revision)) ? AutoModel.fromPretrained : loadModel;
+    return { model: await load(source, { dtype: "auto", revision }) };
   }
   if (revision) throw new UsageError(`--revision is for a name on the hub, and ${source} is a run. Remove it.`);
   const checkpoint = new OpenCheckpoint(resolve(findCheckpoint(source)));

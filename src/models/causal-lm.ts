@@ -25,7 +25,8 @@ import {
 import { optionsOf, STATE_VERSION, stateSchema, toBlueprint, type Blueprint } from "./causal-lm-state.js";
 import { nextTokenLoss, type Decoder, type LanguageModel, type Layer } from "./decoder.js";
 import { configSchemaFor } from "./families/config.js";
-import { families, type ModelConfig, type ModelInputs } from "./families/index.js";
+import type { ByFamily } from "./families/family.js";
+import { families, type ModelInputs } from "./families/index.js";
 import { complete, finish, isTextPrompt, withoutControlCharacters } from "./generation.js";
 import type { Completion, Prompt } from "./generation.js";
 import { pretrainedSchema, resolveModel, resolveModelSync, revisionSchema } from "./hub/index.js";
@@ -122,8 +123,9 @@ export class CausalLM extends TrainingModule implements LanguageModel {
   }
 
   declare tokenizer: Tokenizer;
-  readonly config: ModelConfig;
-  declare model: Decoder<object>;
+  /** The keys of its config.json, and its decoder, whatever the family calls that field. */
+  readonly config: ByFamily[string];
+  declare model: Decoder<object> & ByFamily;
   declare lm_head: Layer;
   readonly #settings: z.output<OptionsSchema>;
   readonly #network: Network;
@@ -155,6 +157,7 @@ export class CausalLM extends TrainingModule implements LanguageModel {
     if (!Object.hasOwn(this, "model")) Object.defineProperty(this, "model", { get: () => this.#network.backbone });
     try {
       if (lora) addLora(this, lora);
+      if (lora && this.freshLayers.length > 0) this.unfreeze(this.freshLayers);
       if (adapter) loadAdapter(this, adapter);
     } catch (error) {
       this.dispose();
@@ -248,6 +251,11 @@ export class CausalLM extends TrainingModule implements LanguageModel {
     if (stage !== "fit") return;
     const taught = [this.tokenizer.eosTokenId ?? [], context?.datamodule?.endTokens ?? []].flat();
     this.#learnedEndTokens = [...new Set([...this.#learnedEndTokens, ...taught])];
+  }
+
+  /** The layers that the pretrained model had no weights for, which must be trained before use. */
+  get freshLayers(): readonly string[] {
+    return this.#network.freshLayers;
   }
 
   tensorParallelPlan(): ShardRule[] {

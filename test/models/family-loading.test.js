@@ -5,6 +5,7 @@ import { AutoModel, CausalLM, labelsOf, loadSafetensors, registerFamily, saveSaf
 import { convert, finalizeCalibration, prepare } from "trencadis";
 import { afterEach, expect, test, vi } from "vitest";
 import { scratch } from "../cli/folders.js";
+import { printedConfig, results, TEXT_JOB } from "../cli/in-process.js";
 import { expectClose } from "../nn/helpers.js";
 import { caseFolder, Holder, openCase } from "./family-cases.js";
 import { changeJson, copyOf, readJson } from "./folders.js";
@@ -189,6 +190,34 @@ test.each([
 ])("a checkpoint of %s can tell %j, which leaves the shapes as they are", (name, config) => {
   const [usual, changed] = [{}, { config }].map((options) => openCase(name, options).model.network.backbone);
   expect(changed.savedSettings()).not.toEqual(usual.savedSettings());
+});
+
+test("a config.json without a model_type is told by its class, and one of timm is explained", async () => {
+  const without = (config) =>
+    AutoModel.fromPretrained(changedCase("bert", { config: { model_type: undefined, ...config } }));
+  expect((await without({})).config.model_type).toBe("bert");
+  await expect(without({ pretrained_cfg: {} })).rejects.toThrow("timm");
+});
+
+test("a language head that starts fresh trains beside adapters", () => {
+  listen("error");
+  const bare = { config: { architectures: ["LlamaModel"] }, rename: (key) => key !== "lm_head.weight" && key.slice(6) };
+  const tokenizer = { encode: () => [], decode: () => "", vocabSize: 23 };
+  const model = new CausalLM({ pretrained: changedCase("llama", bare), tokenizer, lora: {} });
+  expect([model.freshLayers, model.lm_head.weight.trainable]).toEqual([["lm_head"], true]);
+});
+
+test("a recipe's config has the keys of the family that it names", async () => {
+  const recipe = (config) =>
+    scratch({ ...TEXT_JOB, "recipe.yaml": TEXT_JOB["recipe.yaml"].replace(/config: .*/, `config: ${config}`) });
+  const { model } = await printedConfig(recipe("{ model_type: gpt2, vocab_size: 300 }"), "recipe.yaml");
+  expect(model.init_args.config).toMatchObject({ model_type: "gpt2", vocab_size: 300 });
+  const { train_loss: loss } = await results(
+    recipe("{ model_type: gpt2, n_embd: 8, n_layer: 1, num_attention_heads: 2 }"),
+    "fit",
+    "recipe.yaml",
+  );
+  expect(loss).toBeLessThan(Math.log(256) + 0.1);
 });
 
 test("a mistake in a family's entry, or in a model_type, is named", () => {

@@ -17,7 +17,7 @@ import { expandClass, namesClass } from "./merge.js";
 import { resolvePath } from "./paths.js";
 import { accepts, choicesOf, defaultOf, descriptionOf, elementOf, fieldsOf, isOpen, isPath } from "./schema.js";
 import { hubFilesOf, objectsOf, takesFunction, takesInstance } from "./schema.js";
-import { camelCase, commandLine, findKey, joinKeys, mappingAt, mistake, snakeCase } from "./setting.js";
+import { camelCase, childOf, commandLine, findKey, joinKeys, mappingAt, mistake, snakeCase } from "./setting.js";
 import type { Mapping, Origin, Setting } from "./setting.js";
 
 /** Named options in camelCase, as a constructor takes them. Free-form mappings stay plain objects. */
@@ -152,7 +152,10 @@ async function resolveMapping(setting: Setting, key: string, schema?: z.ZodType)
   const objects = schema ? objectsOf(schema) : [];
   const knownKeys = (object: z.ZodObject) =>
     [...mapping.keys()].filter((name) => findKey(Object.keys(object.shape), name));
-  const [object] = objects.toSorted((a, b) => knownKeys(b).length - knownKeys(a).length);
+  // The configs of model families share many keys, and model_type tells them apart.
+  const type = childOf(setting, "model_type")?.value;
+  const isChosen = ({ shape }: z.ZodObject) => "model_type" in shape && choicesOf(shape.model_type).includes(type);
+  const [object] = objects.toSorted((a, b) => +isChosen(b) - +isChosen(a) || knownKeys(b).length - knownKeys(a).length);
   if (namesClass(setting)) return resolveComponent(setting, key, schema);
   if (object && !isOpen(object)) return resolveOptions(setting, key, object);
   const entries: [string, unknown][] = [];

@@ -9,11 +9,13 @@ import type { ModelInputs } from "./inputs.js";
 export const TASKS = ["causalLM", "sequenceClassification", "imageClassification"] as const;
 export type Task = (typeof TASKS)[number];
 
-/** The keys of a config.json, with defaults filled in. Which keys there are depends on the family. */
-export interface ModelConfig {
+/** Members that depend on the family, which is known only when the program runs. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any
+export type ByFamily = Record<string, any>;
+
+/** The keys of a config.json, with defaults filled in. */
+export interface ModelConfig extends ByFamily {
   model_type: string;
-  // eslint-disable-next-line @typescript-eslint/no-explicit-any
-  [key: string]: any;
 }
 
 /** A backbone and the layers that fit it to one task. */

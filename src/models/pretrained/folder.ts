@@ -7,7 +7,7 @@ import { nearestName } from "../../support/options.js";
 import { findLastCheckpoint, lastCheckpointIn } from "../../trainer/run-folder.js";
 import { parseConfig, schemaOf } from "../families/config.js";
 import type { Family, ModelConfig } from "../families/family.js";
-import { familyOf } from "../families/registry.js";
+import { families, familyOf } from "../families/registry.js";
 
 export const CONFIG_FILE = "config.json";
 export const GENERATION_FILE = "generation_config.json";
@@ -75,6 +75,18 @@ function warnOfOwnCode(path: string, family: Family, architectures: unknown): vo
   warnOnce(`${path} names the class ${JSON.stringify(other)}, which is read as a plain ${family.modelType} model.`);
 }
 
+/** The oldest folders name only their class. */
+function withModelType(path: string, saved: Record<string, unknown>): Record<string, unknown> {
+  if (saved.model_type) return saved;
+  if ("pretrained_cfg" in saved) {
+    throw new UsageError(`${path} is of a timm model. Use one in transformers' format, such as microsoft/resnet-50.`);
+  }
+  const [name] = [saved.architectures ?? []].flat();
+  const classPrefix = ({ backbone }: Family) => backbone.architecture.replace(/Model$/, "").toLowerCase();
+  const family = families().find((each) => `${name}`.toLowerCase().startsWith(classPrefix(each)));
+  return family ? { ...saved, model_type: family.modelType } : saved;
+}
+
 /** A folder's config.json. A key that would change the model's output is either implemented or refused. */
 export function readConfig(folder: string): ModelConfig {
   checkFolder(folder);
@@ -82,7 +94,7 @@ export function readConfig(folder: string): ModelConfig {
 }
 
 export function readConfigFile(path: string): ModelConfig {
-  const saved = readJsonObject(path);
+  const saved = withModelType(path, readJsonObject(path));
   const family = familyOf(saved, path);
   const known = [...Object.keys(schemaOf(family).shape), ...Object.keys(family.aliases ?? {})];
   const others = Object.keys(saved).filter((key) => !known.includes(key) && saved[key] !== null);

@@ -15,7 +15,7 @@ import { QuantizedLinear } from "../../quantization/tensors/quantized-linear.js"
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import type { Layer } from "../decoder.js";
-import type { ModelConfig } from "../families/family.js";
+import type { ByFamily, ModelConfig } from "../families/family.js";
 import { familyOf } from "../families/registry.js";
 import { revisionSchema } from "../hub/index.js";
 import { pretrainedFiles } from "./base-files.js";
@@ -24,10 +24,13 @@ import { dtypeSchema, SavedWeights } from "./saved-weights.js";
 
 const hook = <Hook>() => z.custom<Hook>((value) => typeof value === "function", "expected a function").optional();
 
+/** A hook may declare the config type of the family that it is written for. */
+type HookConfig = ByFamily[string];
+
 export type ConvertHook = (
   path: string,
   layer: Linear | Embedding,
-  config: ModelConfig,
+  config: HookConfig,
   about: { isHead: boolean; folder: string },
 ) => Layer | undefined | void;
 
@@ -36,7 +39,7 @@ const loadOptions = z.strictObject({
   dtype: dtypeSchema.default("float32"),
   revision: revisionSchema.optional(),
   /** The part of a weight or bias to read. The rest is never touched. */
-  slice: hook<(name: string, shape: number[], config: ModelConfig) => TensorSlice | undefined>(),
+  slice: hook<(name: string, shape: number[], config: HookConfig) => TensorSlice | undefined>(),
   /** Splits the model over a group of ranks, each of which reads only its own slices. */
   tensorParallel: planningOptions.extend({ group: groupSchema }).optional(),
   /** Gets each plain layer as soon as it is read, and may return what takes its place. It frees the weights that it drops. */
