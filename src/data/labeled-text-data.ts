@@ -7,7 +7,7 @@ import { PretrainedTokenizer } from "./pretrained-tokenizer.js";
 import { type EncodedRows, exactLabelsOption, fileOptions, RecordData } from "./record-data.js";
 import { type InputsOf, inputsOf, taskSchema } from "./signature.js";
 import { commonOptions } from "./split-data.js";
-import { folded, type Table } from "./table.js";
+import { describeRow, folded, type Table } from "./table.js";
 import { describeCut, encodeTexts, type TextInputs, textsIn } from "./text-inputs.js";
 
 export type TextBatch = { xs: TextInputs; ys: tf.Tensor };
@@ -104,6 +104,9 @@ export class LabeledTextData extends RecordData<TextInputs, TextBatch> {
       throw new UsageError("LabeledTextData needs a model with a PretrainedTokenizer, such as TextClassifier.");
     }
     const texts = textsIn(table, columns);
+    const empty = table.rows.filter((_, row) => texts[row].join("").trim() === "");
+    if (empty.length > 0)
+      warnOnce(`${empty.length} of ${texts.length} texts are empty, the first in ${describeRow(table, empty[0])}.`);
     const encoded = encodeTexts(texts, tokenizer, maxLength);
     notify(`${table.path}: ${describeCut(encoded, maxLength)}.`);
     return { batch: encoded.batch, describe: (row) => texts[row].join(" | ") };

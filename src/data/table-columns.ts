@@ -16,7 +16,7 @@ export type ColumnKind = Column["kind"] | "empty" | "unique";
 /** "None" and a dash can be categories, but among numbers and dates they mean that there is no value. */
 const isBlank = (cell: string) => isMissing(cell) || /^(none|[-–—.]|--)$/i.test(cell);
 
-export const categoryOf = (cell: string): string => (isMissing(cell) ? "" : folded(cell));
+export const categoryOf = (cell: string): string => (isMissing(cell) ? "" : folded(cell).replace(/(?<=\p{L})\.$/u, ""));
 
 export function kindOf({ rows }: Table, column: number): ColumnKind {
   const cells = rows.map((row) => row.cells[column]).filter((cell) => !isBlank(cell));

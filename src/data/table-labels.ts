@@ -118,6 +118,14 @@ export function learnLabels(tables: MarkedTable[], columns: string[], task: Task
   if (task === "regression" || columns.length > 1) return labels;
   const names = findClasses(tables, labels);
   if (task === "classification" && options.task === "auto") warnOfLists(tables[0].path, names);
+  const known = new Set(names.map(folded));
+  const twin = labels.exact
+    ? undefined
+    : names.find((name) => /[.!]$/.test(name) && known.has(folded(name.slice(0, -1))));
+  if (twin)
+    warnOnce(
+      `${tables[0].path}: "${twin}" and "${twin.slice(0, -1)}" are read as two classes. Correct one if they are the same.`,
+    );
   if (names.length > 0) return { ...labels, names };
   throw new UsageError(`${tables[0].path} has no label in column "${headings[0]}". Check that label is right.`);
 }

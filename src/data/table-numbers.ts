@@ -18,10 +18,12 @@ export const isMissing = (cell: string): boolean => /^(|n\/?a|#n\/a|<na>|nan|nat
 
 export const isBoolean = (cell: string): boolean => BOOLEANS.has(cell.toLowerCase());
 
-/** The bare number in a spreadsheet's display of money: "$5", "5 €", "-$5", or "(5)" for a negative amount. */
-function withoutUnit(cell: string): string {
-  if (!/[\p{Sc}%)]/u.test(cell)) return cell;
-  return cell.replace(/^\((.*)\)$/, "-$1").replace(/^([+\-−]?)\p{Sc}\s?|\s?[\p{Sc}%]$/u, "$1");
+/** The bare number in a spreadsheet's display of money: "$5", "5 €", "-$5", or "(5)" and "5-" for a negative amount. */
+function withoutUnit(written: string): string {
+  if (!/[\p{Sc}%)\uFF01-\uFF19]|-$/u.test(written)) return written;
+  // East Asian keyboards type digits at full width.
+  const cell = written.replace(/[\uFF01-\uFF19]/g, (wide) => wide.normalize("NFKC"));
+  return cell.replace(/^\((.*)\)$|^(.*\d)-$/, "-$1$2").replace(/^([+\-−]?)\p{Sc}\s?|\s?[\p{Sc}%]$/u, "$1");
 }
 
 /** NaN where the cell is not a number. "15%" is 0.15, as in the spreadsheet that showed it. */
@@ -30,7 +32,7 @@ export function parseNumber(written: string, decimal: DecimalMark): number {
   const cell = withoutUnit(written);
   if (!PATTERNS[decimal].test(cell)) return BOOLEANS.get(cell.toLowerCase()) ?? NaN;
   const ungrouped = cell.replace(decimal === "." ? /[,\s'’]/g : /[.\s'’]/g, "");
-  return Number(ungrouped.replace(",", ".").replace("−", "-")) / (written.includes("%") ? 100 : 1);
+  return Number(ungrouped.replace(",", ".").replace("−", "-")) / (/[%\uFF05]/.test(written) ? 100 : 1);
 }
 
 export function looksNumeric(written: string): boolean {

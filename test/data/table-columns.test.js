@@ -59,6 +59,8 @@ test.each([
   ["3 €", 3],
   ["(4.5)", -4.5],
   ["15%", 0.15],
+  ["4.5-", -4.5],
+  ["\uFF14\uFF0E\uFF15", 4.5],
   ["3 kg", NaN],
 ])("%s is the number %d", (cell, value) => expect(parseNumber(cell, ".")).toBe(value));
 
