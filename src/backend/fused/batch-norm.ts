@@ -56,9 +56,13 @@ export function normalizeChannels(operands: Operands, attrs: BatchNormAttrs): tf
   return run("BatchNorm", operands, { ...attrs, hasResidual: !!operands.residual }, (t) => plainBatchNorm(t, attrs));
 }
 
-/** `y` is needed only with an activation. */
-export function batchNormGradients(dy: tf.Tensor, [x, weight, mean, variance, y]: tf.Tensor[], attrs: BatchNormAttrs) {
-  const inputs = { x, weight, mean, variance, dy, ...(y && { y }) };
+/** `y` is needed only with a residual and an activation. */
+export function batchNormGradients(
+  dy: tf.Tensor,
+  [x, weight, bias, mean, variance, y]: tf.Tensor[],
+  attrs: BatchNormAttrs,
+) {
+  const inputs = { x, weight, bias, mean, variance, dy, ...(y && { y }) };
   const [dx, dWeight, dBias, dResidual = dy] = runKernel<tf.Tensor[]>("BatchNormGrad", inputs, attrs);
   // Given statistics are seldom trained, and the share of a batch's own is already in dx.
   const ofStatistic = (gradient: () => tf.Tensor) => () =>
@@ -76,7 +80,7 @@ export function batchNormGradients(dy: tf.Tensor, [x, weight, mean, variance, y]
 
 tf.registerGradient({
   kernelName: "BatchNorm",
-  inputsToSave: ["x", "weight", "mean", "variance"],
+  inputsToSave: ["x", "weight", "bias", "mean", "variance"],
   outputsToSave: [true],
   gradFunc: (dy, saved, attrs) => batchNormGradients(dy as tf.Tensor, saved, attrs as unknown as BatchNormAttrs),
 });

@@ -38,12 +38,12 @@ function keepsStorage(x: tf.Tensor): boolean {
 
 /** As `normalizeChannels`, without an activation. */
 export function normalizeLater(operands: Operands, attrs: BatchNormAttrs): tf.Tensor {
-  const { x, weight, mean, variance } = operands;
+  const { x, weight, bias, mean, variance } = operands;
   if (!keepsStorage(x)) return normalizeChannels(operands, attrs);
   const backend = nativeBackend() as NativeBackend;
   const held = mapOperands(operands, retain);
   const forward = (save: (tensors: tf.Tensor[]) => void) => {
-    save([x, weight, mean, variance]);
+    save([x, weight, bias, mean, variance]);
     const compute = (target: number) => normalizeInto(backend, held, attrs, target);
     return backend.deferredTensor(x.shape, storageOf(x), compute, () => tf.dispose(held));
   };

@@ -6,14 +6,13 @@ import { defineKernel, type Info } from "./kernel.js";
 type Inputs = Record<string, Info | undefined>;
 type Attrs = BatchNormAttrs & { hasResidual: boolean };
 
-function normalization(backend: NativeBackend, { x, weight, mean, variance }: Inputs, attrs: BatchNormAttrs) {
-  const buffers = [x, weight, mean, variance].map((each) => backend.handleOf(each));
+function normalization(backend: NativeBackend, { x, weight, bias, mean, variance }: Inputs, attrs: BatchNormAttrs) {
+  const buffers = [x, weight, bias, mean, variance].map((each) => backend.handleOf(each));
   return [...buffers, attrs.eps, ACTIVATION_CODES[attrs.activation]];
 }
 
 export function normalizeInto(backend: NativeBackend, inputs: Inputs, attrs: BatchNormAttrs, y: Handle): void {
-  const buffers = [inputs.bias, inputs.residual].map((each) => backend.handleOf(each));
-  backend.addon.batchNorm(...normalization(backend, inputs, attrs), ...buffers, y);
+  backend.addon.batchNorm(...normalization(backend, inputs, attrs), backend.handleOf(inputs.residual), y);
 }
 
 defineKernel("ChannelMoments", (run, { x }) => {
@@ -37,9 +36,10 @@ defineKernel<Attrs>("BatchNorm", (run, inputs, attrs) => {
 defineKernel<Attrs>("BatchNormGrad", (run, inputs, attrs) => {
   const { x, weight, y, dy } = inputs;
   const gradients = [run.like(x), run.like(weight), run.like(weight)];
-  // Without an activation, the residual's gradient is dy itself.
-  if (attrs.hasResidual && attrs.activation !== "linear") gradients.push(run.like(dy));
-  const buffers = [y, dy, ...gradients.slice(0, 3), gradients[3]].map((each) => run.handle(each));
+  // Without an activation, the residual's gradient is dy itself. Without a residual, x tells what the activation did.
+  const needsResult = attrs.hasResidual && attrs.activation !== "linear";
+  if (needsResult) gradients.push(run.like(dy));
+  const buffers = [needsResult ? y : null, dy, ...gradients.slice(0, 3), gradients[3]].map((each) => run.handle(each));
   run.addon.batchNormGradient(...normalization(run.backend, inputs, attrs), attrs.training, ...buffers);
   return gradients;
 });

@@ -57,52 +57,68 @@ void AddDeviations(ChannelBlock block, const void* x, const float* center, float
   });
 }
 
-INLINE float CeilingOf(Activation activation) { return activation == Activation::kRelu6 ? 6 : kInfinity; }
+// A channel map for one vector of channels. Its activation is linear or a rectifier.
+struct ColumnMap {
+  Floats mean, scale, bias;
+  float low, high;
+  bool isRectified;
 
-void ScaleChannels(ChannelBlock block, const void* x, const float* mean, const float* scale, const float* bias,
-                   const void* residual, Activation activation, void* y) {
-  const float low = activation == Activation::kLinear ? -kInfinity : 0, high = CeilingOf(activation);
+  template <class Part>
+  ColumnMap(const ChannelMap& map, size_t c, Part part)
+      : mean(Load(map.mean + c, part)),
+        scale(Load(map.scale + c, part)),
+        bias(Load(map.bias + c, part)),
+        low(map.activation == Activation::kLinear ? -kInfinity : 0),
+        high(map.activation == Activation::kRelu6 ? 6 : kInfinity),
+        isRectified(map.activation != Activation::kLinear) {}
+};
+
+void ScaleChannels(ChannelBlock block, const ChannelMap& channels, const void* x, const void* residual, void* y) {
   ForEachColumn(block, [=](auto storage, size_t c, auto part) {
-    const Floats middle = Load(mean + c, part), factor = Load(scale + c, part), offset = Load(bias + c, part);
+    const ColumnMap map(channels, c, part);
     for (size_t at = c; at < block.rows * block.channels; at += block.channels) {
-      const Floats v = (storage.Read(x, at, part) - middle) * factor + offset;
-      storage.Write(y, at, AtMost(AtLeast(residual ? v + storage.Read(residual, at, part) : v, low), high), part);
+      Floats v = (storage.Read(x, at, part) - map.mean) * map.scale + map.bias;
+      if (residual) v += storage.Read(residual, at, part);
+      storage.Write(y, at, AtMost(AtLeast(v, map.low), map.high), part);
     }
   });
 }
 
 template <class Storage, class Part>
-INLINE Floats ReadGradient(Storage storage, const Rectified& from, size_t at, Part part) {
+INLINE Floats InnerGradient(Storage storage, const ColumnMap& map, MapGradient from, Floats deviation, size_t at,
+                            Part part) {
   const Floats dy = storage.Read(from.dy, at, part);
-  if (!from.y) return dy;
-  const Floats y = storage.Read(from.y, at, part);
-  return y <= 0.0f ? Floats{} : (y >= CeilingOf(from.activation) ? Floats{} : dy);
+  if (!map.isRectified) return dy;
+  const Floats y = from.y ? storage.Read(from.y, at, part) : deviation * map.scale + map.bias;
+  return y <= 0.0f ? Floats{} : (y >= map.high ? Floats{} : dy);
 }
 
-void AddChannelGradients(ChannelBlock block, const void* x, const float* mean, const Rectified& given, void* kept,
+void AddChannelGradients(ChannelBlock block, const ChannelMap& channels, const MapGradient& given, void* kept,
                          float* sums, float* products) {
-  const Rectified from = given;
   ForEachColumn(block, [=](auto storage, size_t c, auto part) {
-    const Floats middle = Load(mean + c, part);
+    const ColumnMap map(channels, c, part);
+    const MapGradient from = given;
     Floats sum{}, product{};
     for (size_t at = c; at < block.rows * block.channels; at += block.channels) {
-      const Floats gradient = ReadGradient(storage, from, at, part);
-      sum += gradient, product += gradient * (storage.Read(x, at, part) - middle);
+      const Floats deviation = storage.Read(from.x, at, part) - map.mean;
+      const Floats gradient = InnerGradient(storage, map, from, deviation, at, part);
+      sum += gradient, product += gradient * deviation;
       if (kept) storage.WriteExact(kept, at, gradient, part);
     }
     AddTo(sums + c, sum, part), AddTo(products + c, product, part);
   });
 }
 
-void ChannelInputGradient(ChannelBlock block, const void* x, const float* mean, const Rectified& given,
-                          const float* scale, const float* slope, const float* shift, void* dx) {
-  const Rectified from = given;
+void ChannelInputGradient(ChannelBlock block, const ChannelMap& channels, const MapGradient& given, const float* slope,
+                          const float* shift, void* dx) {
   ForEachColumn(block, [=](auto storage, size_t c, auto part) {
-    const Floats middle = Load(mean + c, part), a = Load(scale + c, part), b = Load(slope + c, part);
-    const Floats offset = Load(shift + c, part);
+    const ColumnMap map(channels, c, part);
+    const MapGradient from = given;
+    const Floats factor = Load(slope + c, part), offset = Load(shift + c, part);
     for (size_t at = c; at < block.rows * block.channels; at += block.channels) {
-      const Floats throughStatistics = (storage.Read(x, at, part) - middle) * b + offset;
-      storage.Write(dx, at, ReadGradient(storage, from, at, part) * a + throughStatistics, part);
+      const Floats deviation = storage.Read(from.x, at, part) - map.mean;
+      const Floats gradient = InnerGradient(storage, map, from, deviation, at, part);
+      storage.Write(dx, at, gradient * map.scale + (deviation * factor + offset), part);
     }
   });
 }

@@ -20,10 +20,15 @@ struct ChannelBlock {
   bool isBfloat16;
 };
 
-// The gradient dy of a rectifier's result y. Without a rectifier, y is null.
-struct Rectified {
-  const void *y, *dy;
+// activation((x - mean) * scale + bias), with a value of each array for each channel.
+struct ChannelMap {
+  const float *mean, *scale, *bias;
   Activation activation;
+};
+
+// The gradient dy of a channel map's result y. A null y is computed again from x, which is cheaper than reading it.
+struct MapGradient {
+  const void *x, *y, *dy;
 };
 
 // One tap of a depthwise filter: where its weights are, and its input relative to that of the pixel.
@@ -73,16 +78,14 @@ struct LayerOps {
 
   // Adds up x - center, and its square.
   void (*addDeviations)(ChannelBlock block, const void* x, const float* center, float* sums, float* squares);
-  // y = activation((x - mean) * scale + bias + residual). The residual may be null.
-  void (*scaleChannels)(ChannelBlock block, const void* x, const float* mean, const float* scale, const float* bias,
-                        const void* residual, Activation activation, void* y);
-  // For the gradient g from before the rectifier, adds up g and g * (x - mean). Writes g to `kept`, unless that is
-  // null.
-  void (*addChannelGradients)(ChannelBlock block, const void* x, const float* mean, const Rectified& from, void* kept,
+  // The residual, unless it is null, is added before the activation.
+  void (*scaleChannels)(ChannelBlock block, const ChannelMap& map, const void* x, const void* residual, void* y);
+  // For the gradient g from before the activation, adds up g and g * (x - mean). Writes g to `kept` if that is given.
+  void (*addChannelGradients)(ChannelBlock block, const ChannelMap& map, const MapGradient& from, void* kept,
                               float* sums, float* products);
   // dx = g * scale + (x - mean) * slope + shift.
-  void (*channelInputGradient)(ChannelBlock block, const void* x, const float* mean, const Rectified& from,
-                               const float* scale, const float* slope, const float* shift, void* dx);
+  void (*channelInputGradient)(ChannelBlock block, const ChannelMap& map, const MapGradient& from, const float* slope,
+                               const float* shift, void* dx);
 
   void (*sumTaps)(const PixelRun& run, const float* source, const float* filter, float* target);
   // Adds to dFilter.

@@ -104,7 +104,7 @@ void ChannelMoments(Call& call) {
 struct Normalization {
   const View x, weightView;
   const Rows rows;
-  const Widened weight, mean;
+  const Widened weight, bias, mean;
   const Scratch<float> inverseDeviation, scale;
   Activation activation;
 
@@ -113,6 +113,7 @@ struct Normalization {
         weightView(call.Buffer()),
         rows(x, weightView.count),
         weight(weightView),
+        bias(ReadChannels(call)),
         mean(ReadChannels(call)),
         inverseDeviation(rows.channels),
         scale(rows.channels) {
@@ -124,21 +125,20 @@ struct Normalization {
     Ops().binary(Binary::kMultiply, inverseDeviation, weight, scale, rows.channels);
   }
 
+  ChannelMap Map() const { return {mean, scale, bias, activation}; }
   View ReadChannels(Call& call) const { return call.Buffer().Sized({rows.channels}); }
   View ReadValues(Call& call) const { return call.Buffer().Sized({x.count}); }
 };
 
 void BatchNorm(Call& call) {
   const Normalization norm(call);
-  const Widened bias(norm.ReadChannels(call));
   const View residual = ReadVector(call, norm.x.count), y = norm.ReadValues(call);
   const LayerOps& ops = Layers();
   ParallelRanges(norm.rows.count, norm.rows.channels, [&](size_t begin, size_t end) {
     Blocks blocks(norm.rows, {norm.x, residual, y});
     blocks.ForEach(begin, end, [&](ChannelBlock block) {
       void* out = blocks.Target(y);
-      ops.scaleChannels(block, blocks.Load(norm.x), norm.mean, norm.scale, bias, blocks.Load(residual), norm.activation,
-                        out);
+      ops.scaleChannels(block, norm.Map(), blocks.Load(norm.x), blocks.Load(residual), out);
       blocks.Commit(y, out);
     });
   });
@@ -147,7 +147,8 @@ void BatchNorm(Call& call) {
 void BatchNormGradient(Call& call) {
   const Normalization norm(call);
   const bool isTraining = call.Flag();
-  const View given = ReadVector(call, norm.x.count), y = norm.activation == Activation::kLinear ? View{} : given;
+  // With a residual and an activation, y and dResidual are both given. Otherwise neither is needed.
+  const View y = ReadVector(call, norm.x.count);
   const View dy = norm.ReadValues(call);
   const View dx = norm.ReadValues(call), dWeight = norm.ReadChannels(call), dBias = norm.ReadChannels(call);
   const View dResidual = ReadVector(call, norm.x.count);
@@ -160,9 +161,9 @@ void BatchNormGradient(Call& call) {
   ParallelSumInto(allSums, rows.count, n, [&](size_t begin, size_t end, float* own) {
     Blocks blocks(rows, {norm.x, y, dy, dResidual});
     blocks.ForEach(begin, end, [&](ChannelBlock block) {
-      const Rectified from = {blocks.Load(y), blocks.Load(dy), norm.activation};
+      const MapGradient from = {blocks.Load(norm.x), blocks.Load(y), blocks.Load(dy)};
       void* kept = blocks.Target(dResidual);
-      ops.addChannelGradients(block, blocks.Load(norm.x), norm.mean, from, kept, own, own + n);
+      ops.addChannelGradients(block, norm.Map(), from, kept, own, own + n);
       blocks.Commit(dResidual, kept);
     });
   });
@@ -175,14 +176,15 @@ void BatchNormGradient(Call& call) {
   }
   dBias.Commit(0, n, sums), dWeight.Commit(0, n, sums + n);
 
+  // The residual's gradient has already passed the activation.
+  ChannelMap map = norm.Map();
+  if (dResidual) map.activation = Activation::kLinear;
+  const View& gradient = dResidual ? dResidual : dy;
   ParallelRanges(rows.count, n, [&](size_t begin, size_t end) {
-    Blocks blocks(rows, {norm.x, y, dy, dResidual, dx});
+    Blocks blocks(rows, {norm.x, gradient, dx});
     blocks.ForEach(begin, end, [&](ChannelBlock block) {
-      // The residual's gradient is that from before the rectifier, which saves reading y again.
-      const Rectified from = {dResidual ? nullptr : blocks.Load(y), blocks.Load(dResidual ? dResidual : dy),
-                              norm.activation};
       void* out = blocks.Target(dx);
-      ops.channelInputGradient(block, blocks.Load(norm.x), norm.mean, from, norm.scale, slope, shift, out);
+      ops.channelInputGradient(block, map, {blocks.Load(norm.x), nullptr, blocks.Load(gradient)}, slope, shift, out);
       blocks.Commit(dx, out);
     });
   });
