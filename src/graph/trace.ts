@@ -2,6 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import { retain, tensorIdMark, type KernelResult } from "../backend/engine-hook.js";
 import { changeLayer, withFields, type Method, type Part, type Undo } from "../nn/changes.js";
 import { Module } from "../nn/index.js";
+import { holdRecurrentStates } from "../nn/recurrent-state.js";
 import { UsageError } from "../support/errors.js";
 import { Graph, isNode, type Argument, type GraphNode, type NodeKind } from "./graph.js";
 import { copyAttrs, interceptor, type Interceptor, type OpCall } from "./intercept.js";
@@ -110,6 +111,7 @@ export function trace(subject: Traceable, exampleInputs: unknown, { root }: { ro
   const statistics = buffers.map(([, buffer]) => retain(buffer));
   const tracer = new Tracer(new Map([...parameters, ...buffers].map(([path, variable]) => [variable, path])));
   const undos = [
+    holdRecurrentStates({ namedLayers: () => layers }),
     ...modules.map(([path, module]) => tracer.follow(module, path)),
     ...layers.map(([path, layer]) => tracer.follow(layer, path)),
   ];

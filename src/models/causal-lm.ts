@@ -44,6 +44,7 @@ import type { GenerationConfig } from "./pretrained/generation-config.js";
 import { baseOfAdapter, isAdapterFolder, loadAdapter } from "./pretrained/peft.js";
 import type { LoadOptions } from "./pretrained/load.js";
 import { dtypeSchema } from "./pretrained/saved-weights.js";
+import { type Loadable, loadAs } from "./pretrained/load-as.js";
 import type { SaveOptions } from "./pretrained/save.js";
 import { samplingOptions, type SamplingOptions } from "./sampling.js";
 
@@ -166,9 +167,13 @@ export class CausalLM extends TrainingModule implements LanguageModel {
   }
 
   /** Loads a model with its tokenizer, in evaluation mode: from the hub, a folder, or a folder of PEFT adapters. */
-  static async fromPretrained(source: string, options?: LoadOptions): Promise<CausalLM> {
+  static async fromPretrained<Model extends CausalLM = CausalLM>(
+    this: Loadable<Model>,
+    source: string,
+    options?: LoadOptions,
+  ): Promise<Model> {
     await resolveModel(source, { revision: options?.revision });
-    return startInEvalMode(new CausalLM({ pretrained: source }, options));
+    return startInEvalMode(loadAs(this, CausalLM, source, options));
   }
 
   /**

@@ -9,6 +9,7 @@ import type { LlamaDecoder } from "./families/llama/modules.js";
 import { resolveModel } from "./hub/index.js";
 import { Network, type NetworkOptions } from "./network.js";
 import { readConfig } from "./pretrained/folder.js";
+import { classFor, type Loadable } from "./pretrained/load-as.js";
 import type { LoadOptions } from "./pretrained/load.js";
 import type { SaveOptions } from "./pretrained/save.js";
 
@@ -38,10 +39,15 @@ export class Llama extends Module implements LanguageModel {
   }
 
   /** Loads a model from the Hugging Face hub or a folder, one weight at a time. It is in evaluation mode. */
-  static async fromPretrained(source: string, options?: LoadOptions): Promise<Llama> {
+  static async fromPretrained<Model extends Llama = Llama>(
+    this: Loadable<Model>,
+    source: string,
+    options?: LoadOptions,
+  ): Promise<Model> {
     const { folder } = await resolveModel(source, { revision: options?.revision });
     checkType(readConfig(folder).model_type);
-    return startInEvalMode(new Llama(undefined, { ...options, pretrained: source }));
+    const Type = classFor(this, Llama);
+    return startInEvalMode(new Type(undefined, { ...options, pretrained: source }));
   }
 
   /** Writes a folder that transformers loads, with the tokenizer of the folder that the model came from. */

@@ -4,6 +4,7 @@ import { basename, join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { loadSafetensors } from "../io/index.js";
 import type { Module } from "../nn/index.js";
+import { startInEvalMode } from "../nn/modes.js";
 import { UsageError } from "../support/errors.js";
 import type { State } from "../support/state.js";
 import { OpenCheckpoint } from "../trainer/checkpoints/checkpoint.js";
@@ -45,7 +46,7 @@ export function isRun(source: string): boolean {
 function filled<Model extends Module>(model: Model, fill: (model: Model) => void): Model {
   try {
     fill(model);
-    return model.eval();
+    return startInEvalMode(model);
   } catch (error) {
     model.dispose();
     throw error;

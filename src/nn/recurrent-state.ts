@@ -3,9 +3,10 @@ import * as tf from "@tensorflow/tfjs";
 import { recurrentParts, withInnerLayers } from "../backend/layers-internals.js";
 import type { Module } from "./module.js";
 
+type Model = Pick<Module, "namedLayers">;
 export type RecurrentStates = Record<string, tf.Tensor[]>;
 
-function statefulLayers(module: Module) {
+function statefulLayers(module: Model) {
   return module.namedLayers().flatMap(([path, outer]) =>
     withInnerLayers(outer)
       .map(recurrentParts)
@@ -14,12 +15,12 @@ function statefulLayers(module: Module) {
 }
 
 /** The live tensors, by the layer's path. */
-export function recurrentStates(module: Module): RecurrentStates {
+export function recurrentStates(module: Model): RecurrentStates {
   return Object.fromEntries(statefulLayers(module).map(([path, layer]) => [path, layer.states_ as tf.Tensor[]]));
 }
 
 /** Copies states in. A state for another batch size means nothing to the layer, and is left out. */
-export function loadRecurrentStates(module: Module, states: RecurrentStates): void {
+export function loadRecurrentStates(module: Model, states: RecurrentStates): void {
   for (const [path, layer] of statefulLayers(module)) {
     const [saved, own] = [states[path], layer.states_ as tf.Tensor[]];
     if (!saved || !own.every(({ shape }, index) => tf.util.arraysEqual(shape, saved[index]?.shape))) continue;
@@ -29,7 +30,7 @@ export function loadRecurrentStates(module: Module, states: RecurrentStates): vo
 }
 
 /** Returns a function that puts the present states back. A layer that is built meanwhile goes back to zeros. */
-export function holdRecurrentStates(module: Module): () => void {
+export function holdRecurrentStates(module: Model): () => void {
   const copy = (states: tf.Tensor[]) => states.map((state) => tf.keep(tf.clone(state)));
   const held = Object.fromEntries(statefulLayers(module).map(([path, { states_ }]) => [path, copy(states_ ?? [])]));
   return () => {
@@ -40,7 +41,7 @@ export function holdRecurrentStates(module: Module): () => void {
 }
 
 /** Returns a function that frees the earlier states, which tfjs keeps after each training call for its backward pass. */
-export function pastStatesFreer(module: Module): () => void {
+export function pastStatesFreer(module: Model): () => void {
   const layers = statefulLayers(module);
   return () => layers.forEach(([, layer]) => tf.dispose(layer.keptStates.splice(0)));
 }

@@ -21,6 +21,8 @@ export type ParamGroup<Settings = { lr: number }> = Settings & {
 export interface Grouping<Settings> {
   groups: ParamGroup<Settings>[];
   names: Map<tf.Variable, string>;
+  /** The parameters that the `freeze` option took out of training. */
+  frozen?: tf.Variable[];
 }
 
 type Defaulted = Record<string, z.ZodDefault>;
@@ -104,7 +106,7 @@ export function groupParameters<Settings extends { lr: number }>(
   const select = (option: string, patterns: Patterns) =>
     new Set(selectPaths(`${owner} ${option}`, [...names.values()], patterns));
   const matched = rules.map(({ match }) => select("groups", match));
-  const frozen = select("freeze", freeze);
+  const toFreeze = select("freeze", freeze);
   const ruleOf = (variable: tf.Variable) => matched.findIndex((paths) => paths.has(names.get(variable) as string));
   const hidden = rules.find((_, index) => ![...names.keys()].some((variable) => ruleOf(variable) === index));
   if (hidden !== undefined) {
@@ -112,7 +114,8 @@ export function groupParameters<Settings extends { lr: number }>(
       `${owner} groups: earlier groups take every parameter that "${hidden.match}" matches. Put it first.`,
     );
   }
-  for (const [variable, name] of names) if (frozen.has(name)) variable.trainable = false;
+  const frozen = [...names].flatMap(([variable, name]) => (toFreeze.has(name) && variable.trainable ? [variable] : []));
+  for (const variable of frozen) variable.trainable = false;
 
   const groups = given.flatMap(({ settings, parameters }) =>
     [{}, ...rules].map((rule, index) => {
@@ -120,5 +123,5 @@ export function groupParameters<Settings extends { lr: number }>(
       return { ...merged, initialLr: merged.lr, parameters: parameters.filter((p) => ruleOf(p) === index - 1) };
     }),
   );
-  return { groups: groups.filter(({ parameters }) => parameters.length > 0), names };
+  return { groups: groups.filter(({ parameters }) => parameters.length > 0), names, frozen };
 }

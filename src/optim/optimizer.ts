@@ -37,6 +37,8 @@ function disposeSlots(all: Iterable<Slots>): void {
 /** Updates parameters from their gradients, and keeps its state under their names. */
 export abstract class Optimizer<Settings extends { lr: number } = { lr: number }> implements Stateful {
   readonly paramGroups: ParamGroup<Settings>[];
+  /** @internal What the `freeze` option took out of training. */
+  readonly frozen: readonly tf.Variable[];
   /** The variables that are updated: the parameters, or their stand-ins. */
   protected names: ReadonlyMap<tf.Variable, string>;
   protected slots = new Map<tf.Variable, Slots>();
@@ -46,9 +48,10 @@ export abstract class Optimizer<Settings extends { lr: number } = { lr: number }
   protected constructor(
     /** The name in saved state and in messages. */
     readonly kind: string,
-    { groups, names }: Grouping<Settings>,
+    { groups, names, frozen = [] }: Grouping<Settings>,
   ) {
     this.paramGroups = groups;
+    this.frozen = frozen;
     this.names = this.#parameterNames = names;
   }
 

@@ -23,12 +23,15 @@ const STOCK_CLASSES: unknown[] = [
 class StockOptimizer extends Optimizer {
   readonly #stock: tf.Optimizer;
   #order: tf.Variable[];
+  /** The stock optimizer's rate as this wrapper left it. */
+  #rateGiven: number;
 
   constructor(stock: tf.Optimizer, parameters: ParameterList) {
     const { names } = groupParameters("fromTfjs", optimizerOptions({}), parameters, {});
     const lr = optimizerInternals(stock).fields.learningRate ?? NaN;
     super(`tf.${stock.constructor.name}`, { names, groups: [{ lr, initialLr: lr, parameters: [...names.keys()] }] });
     this.#stock = stock;
+    this.#rateGiven = lr;
     this.#order = this.#inheritedOrder();
     if (!STOCK_CLASSES.includes(stock.constructor)) {
       warnOnce(`${stock.constructor.name} is not a stock optimizer, so checkpoints may miss some of its state.`);
@@ -62,14 +65,22 @@ class StockOptimizer extends Optimizer {
 
   #setRate(lr: number): void {
     const { fields } = optimizerInternals(this.#stock);
+    this.#rateGiven = lr;
     if (Object.is(lr, fields.learningRate ?? NaN)) return;
     if (fields.setLearningRate) fields.setLearningRate(lr);
     else fields.learningRate = lr;
   }
 
+  /** A hook may set the stock optimizer's rate itself, as tfjs programs do. */
+  #adoptRate(): void {
+    const { learningRate = NaN } = optimizerInternals(this.#stock).fields;
+    if (!Object.is(learningRate, this.#rateGiven)) this.paramGroups[0].lr = this.#rateGiven = learningRate;
+  }
+
   protected update(updates: Update<{ lr: number }>[], gradientScale: number): void {
     const gradients = new Map(updates.map(({ parameter, gradient }) => [parameter, gradient]));
     this.#order = [...new Set([...this.#order, ...gradients.keys()])];
+    this.#adoptRate();
     this.#setRate(this.paramGroups[0].lr);
     tf.tidy(() => {
       const scale = (gradient?: tf.Tensor) =>
@@ -97,6 +108,7 @@ class StockOptimizer extends Optimizer {
   }
 
   override stateDict(): State {
+    this.#adoptRate();
     const state = this.#withSlots(() => super.stateDict());
     // The running powers of beta are saved as they are: recomputing them, as setWeights does, changes their last bits.
     const shared = Object.fromEntries(optimizerInternals(this.#stock).shared);
@@ -122,7 +134,8 @@ class StockOptimizer extends Optimizer {
 
   /** The stock optimizer stays its owner's, who may go on using it, so it only gets its first rate back. */
   override dispose(): void {
-    this.#setRate(this.paramGroups[0].initialLr);
+    if (Object.is(optimizerInternals(this.#stock).fields.learningRate, this.#rateGiven))
+      this.#setRate(this.paramGroups[0].initialLr);
   }
 }
 

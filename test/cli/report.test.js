@@ -39,6 +39,22 @@ test("two runs of a classifier give their results, the setting that differs, and
   expect(textOf(page)).toMatch(/Most confident mistakes .* (&#60;b&#62; cat|cat &#60;b&#62;) \d/);
 });
 
+test.each([
+  ["a classifier", TABLE_JOB, ["report", "test", "predict", "export"]],
+  ["a language model", TEXT_JOB, ["report", "generate", "export"]],
+])("the commands that the fit of %s offers all run", async (_, job, expected) => {
+  const folder = scratch({ ...job, "new.csv": "x\n1\n" });
+  const { stdout } = await cli(folder, "fit", "recipe.yaml", "--trainer.default_root_dir", "my runs");
+  const commands = [...stdout.matchAll(/npx trencadis (.*)/g)].map(([, line]) =>
+    line.match(/'.*?'|".*?"|\S+/g).map((word) => word.replace(/^['"]|['"]$/g, "")),
+  );
+  expect(commands.map(([name]) => name)).toEqual(expected);
+  for (const command of commands) {
+    const { code, stderr } = await cli(folder, ...command);
+    expect(code, stderr).toBe(0);
+  }
+});
+
 test("logs that a spreadsheet saved, that diverge or that were cut off are drawn, and a damaged file is named", async () => {
   const folder = scratch({
     "runs/a/metrics.csv": "\ufeffstep;epoch;train_loss\r\n1;0;2,5\r\n2;0;1,5\r\n",

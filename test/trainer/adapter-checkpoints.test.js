@@ -1,7 +1,14 @@
 import { cpSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
-import { CausalLM, Float8WeightOnlyConfig, loadSafetensors, saveSafetensors, seedEverything } from "trencadis";
+import {
+  CausalLM,
+  Float8DynamicActivationFloat8WeightConfig,
+  Float8WeightOnlyConfig,
+  loadSafetensors,
+  saveSafetensors,
+  seedEverything,
+} from "trencadis";
 import { expect, test } from "vitest";
 import { OpenCheckpoint } from "../../src/trainer/checkpoints/checkpoint.js";
 import { captureNotices, makeTrainer, temporaryFolder, weightsOf } from "./helpers.js";
@@ -62,6 +69,17 @@ test("another base, other quantization and another alpha are refused", async () 
   );
   await expect(validate({ quantization: new Float8WeightOnlyConfig() })).rejects.toThrow(/quantization/);
   await expect(validate({ lora: { ...lora, alpha: 4 } })).rejects.toThrow(/alpha was 16 and is now 4/);
+});
+
+test("a base that is quantized in another way is refused by the setting", async () => {
+  const pretrained = copyOfBase();
+  const { ckptPath } = await tuned({ pretrained, quantization: new Float8WeightOnlyConfig() });
+  const validate = (quantization) =>
+    makeTrainer().validate(new CausalLM({ pretrained, lora, quantization }), batches, { ckptPath });
+  await expect(validate(new Float8DynamicActivationFloat8WeightConfig())).rejects.toThrow(/activations was not set/);
+  await expect(validate(new Float8WeightOnlyConfig({ granularity: "tensor" }))).rejects.toThrow(
+    /hasSeveralScales was true/,
+  );
 });
 
 test("a frozen weight that was changed is saved, and withBase saves them all", async () => {

@@ -1,10 +1,11 @@
+import { fileURLToPath } from "node:url";
 import * as tf from "@tensorflow/tfjs";
-import { nn, optim, TrainingModule } from "trencadis";
+import { CausalLM, Llama, nn, optim, TextClassifier, trace, TrainingModule } from "trencadis";
 import { describe, expect, test } from "vitest";
 import { startInEvalMode } from "../../src/nn/modes.js";
 import { captureNotices, makeTrainer, temporaryFolder, watch } from "./helpers.js";
 
-captureNotices();
+const notices = captureNotices();
 
 class Tuner extends TrainingModule {
   network = new nn.Sequential([new nn.Linear(1, 1), new nn.Dropout(0.1), new nn.Dropout(0.1)]);
@@ -49,6 +50,44 @@ test("a fit that fails gives the modes back and ends its activation checkpointin
   expect(calls).toBe(1);
 });
 
+test("an optimizer's freeze ends with its fit, and still resumes without a word", async () => {
+  const [module, trainer] = [new Tuner(), makeTrainer({ defaultRootDir: temporaryFolder() })];
+  const optimizer = (parameters) => new optim.SGD(parameters, { freeze: "*bias" });
+  await trainer.fit(module, { train: batches, optimizer });
+  expect(module.parameters().map(({ trainable }) => trainable)).toEqual([true, true]);
+  await makeTrainer({ maxEpochs: 2 }).fit(new Tuner(), {
+    train: batches,
+    optimizer,
+    ckptPath: trainer.saveCheckpoint(),
+  });
+  expect(notices()).not.toMatch(/Unlike/);
+});
+
+test("a stock optimizer gets its rate back from a schedule, and takes one that a hook sets", async () => {
+  const model = tf.sequential({
+    layers: [tf.layers.dense({ units: 1, inputShape: [1], useBias: false, kernelInitializer: "zeros" })],
+  });
+  model.compile({ optimizer: tf.train.sgd(1), loss: (_, output) => output });
+  const train = Array(2).fill({ xs: tf.ones([1, 1]), ys: tf.ones([1, 1]) });
+  await makeTrainer().fit(model, { train, scheduler: (optimizer) => new optim.WarmupLinearLR(optimizer) });
+  const trainer = makeTrainer().on("trainBatchEnd", () => model.optimizer.setLearningRate(0.25));
+  await trainer.fit(model, train);
+  expect(model.getWeights()[0].dataSync()[0]).toBe(-(1 + 0.5) - (1 + 0.25));
+});
+
+test.each([
+  [CausalLM, "pretrained/mistral"],
+  [Llama, "pretrained/mistral"],
+  [TextClassifier, "tasks/bert"],
+])("a subclass of %o loads as itself, and trains as a field", async (Base, folder) => {
+  class Mine extends Base {}
+  const loaded = await Mine.fromPretrained(fileURLToPath(new URL(`../fixtures/${folder}`, import.meta.url)));
+  const trainer = makeTrainer();
+  const seen = watch(trainer, "trainBatchStart", () => loaded.training);
+  await trainer.fit(Object.assign(new Tuner(), { loaded }), batches);
+  expect([loaded instanceof Mine, seen, loaded.training]).toEqual([true, [true], false]);
+});
+
 describe("a stateful recurrent layer", () => {
   function counter() {
     const start = { kernelInitializer: "ones", recurrentInitializer: "ones", activation: "linear" };
@@ -61,8 +100,9 @@ describe("a stateful recurrent layer", () => {
   const steps = Array(3).fill({ xs: tf.ones([1, 1, 1]), ys: tf.zeros([1, 1]) });
   const weightsOf = (model) => model.getWeights().map((weight) => weight.dataSync()[0]);
 
-  test("carries its state through a prediction, and has the earlier one afterwards", async () => {
+  test("carries its state through a prediction, and has the earlier one after that and after a trace", async () => {
     const model = counter();
+    trace(model, [steps[0].xs]);
     const predict = async () => (await makeTrainer().predict(model, steps)).map((output) => output.dataSync()[0]);
     expect([await predict(), await predict()]).toEqual(Array(2).fill([1, 2, 3]));
   });

@@ -7,7 +7,7 @@ const MAX_LISTED_CLASSES = 100;
 const MAX_CONFUSIONS = 20;
 const MAX_MISTAKES = 20;
 const MAX_INPUT_LENGTH = 300;
-const SHADE_EDGES = [0, 0.05, 0.2, 0.5];
+const SHADE_EDGES = [0, 0.02, 0.1, 0.3];
 
 export const percent = (share: number): string => `${(100 * share).toFixed(1)}%`;
 

@@ -137,5 +137,10 @@ export function differingSettings(runs: RecordedRun[]): [key: string, values: (s
   const known = runs.filter(({ settings }) => settings.size > 0);
   const keys = [...new Set(known.flatMap(({ settings }) => [...settings.keys()]))];
   const differs = (key: string) => new Set(known.map(({ settings }) => settings.get(key))).size > 1;
-  return keys.filter(differs).map((key) => [key, runs.map(({ settings }) => settings.get(key))]);
+  const sections = keys.map((key) => key.split(".")[0]);
+  const sectionOf = (key: string) => sections.indexOf(key.split(".")[0]);
+  return keys
+    .filter(differs)
+    .sort((a, b) => sectionOf(a) - sectionOf(b))
+    .map((key) => [key, runs.map(({ settings }) => settings.get(key))]);
 }

@@ -8,8 +8,10 @@ import {
 } from "../../data/images/settings.js";
 import { inputsOf, type Signature } from "../../data/signature.js";
 import { warnOnce } from "../../support/errors.js";
+import { startInEvalMode } from "../../nn/modes.js";
 import { parseOptions } from "../../support/options.js";
 import { resolveModel } from "../hub/index.js";
+import { type Loadable, loadAs } from "../pretrained/load-as.js";
 import type { LoadOptions } from "../pretrained/load.js";
 import type { SaveOptions } from "../pretrained/save.js";
 import { type Internals, PretrainedClassifier, pretrainedOptions } from "./pretrained-classifier.js";
@@ -36,9 +38,13 @@ export class ImageClassifier extends PretrainedClassifier<tf.Tensor> {
   }
 
   /** Loads a model from the hub or a folder, with its image settings and class names. It is in evaluation mode. */
-  static async fromPretrained(source: string, options: LoadOptions = {}): Promise<ImageClassifier> {
+  static async fromPretrained<Model extends ImageClassifier = ImageClassifier>(
+    this: Loadable<Model>,
+    source: string,
+    options: LoadOptions = {},
+  ): Promise<Model> {
     await resolveModel(source, { revision: options.revision });
-    return new ImageClassifier({ pretrained: source }, options).announceFresh().eval();
+    return startInEvalMode(loadAs(this, ImageClassifier, source, options).announceFresh());
   }
 
   savePretrained(folder: string, options?: SaveOptions): void {

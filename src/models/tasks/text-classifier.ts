@@ -3,11 +3,13 @@ import { z } from "zod";
 import { PretrainedTokenizer } from "../../data/index.js";
 import { inputsOf, type Signature } from "../../data/signature.js";
 import type { TextInputs } from "../../data/text-inputs.js";
+import { startInEvalMode } from "../../nn/modes.js";
 import { UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 import type { State } from "../../support/state.js";
 import type { ModelInputs } from "../families/index.js";
 import { resolveModel } from "../hub/index.js";
+import { type Loadable, loadAs } from "../pretrained/load-as.js";
 import type { LoadOptions } from "../pretrained/load.js";
 import type { SaveOptions } from "../pretrained/save.js";
 import { type Internals, PretrainedClassifier, pretrainedOptions } from "./pretrained-classifier.js";
@@ -46,9 +48,13 @@ export class TextClassifier extends PretrainedClassifier<TextInputs> {
   }
 
   /** Loads a model from the hub or a folder, with its tokenizer and class names. It is in evaluation mode. */
-  static async fromPretrained(source: string, options: LoadOptions = {}): Promise<TextClassifier> {
+  static async fromPretrained<Model extends TextClassifier = TextClassifier>(
+    this: Loadable<Model>,
+    source: string,
+    options: LoadOptions = {},
+  ): Promise<Model> {
     await resolveModel(source, { revision: options.revision });
-    return new TextClassifier({ pretrained: source }, options).announceFresh().eval();
+    return startInEvalMode(loadAs(this, TextClassifier, source, options).announceFresh());
   }
 
   override forward(inputs: ModelInputs | tf.Tensor): tf.Tensor {

@@ -1,5 +1,6 @@
 /** The one owner of a checkpoint's state: it walks the lists in parts.ts, to save and to load. */
 import * as tf from "@tensorflow/tfjs";
+import { BYTES_PER_VALUE, storageOf } from "../../backend/index.js";
 import type { DataModule } from "../../data/index.js";
 import type { TensorReader } from "../../io/safetensors.js";
 import type { Module } from "../../nn/index.js";
@@ -65,6 +66,16 @@ export function adoptTrainingData(record: DataRecord, datamodule: DataModule, no
     const settings = settingsOf(datamodule, "savedSettings");
     if (record.settings && settings) refuseChanges(kind, describeChanges({ "": record.settings }, { "": settings }));
   };
+}
+
+function noteRounding(weights: Checkpoint["weights"], { module, notify }: ModelContext): void {
+  for (const [name, variable] of Object.entries(module.stateDict())) {
+    const [saved, own] = [weights[name] && storageOf(weights[name]), storageOf(variable)];
+    if (!saved || saved === own || BYTES_PER_VALUE[own] !== 2) continue;
+    notify(
+      `The checkpoint has ${saved} weights, which this model rounds to ${own}. For the same results, leave dtype out.`,
+    );
+  }
 }
 
 /** A checkpoint file. Opening it reads only what describes the model and its data; the tensors wait for a `load` method. */
@@ -146,6 +157,7 @@ export class OpenCheckpoint {
         .filter(({ saved }) => saved !== undefined);
       for (const { part, saved } of parts) part.check?.(saved, context);
       for (const { part, saved } of parts) part.prepare?.(saved, context);
+      noteRounding(weights, context);
       tf.tidy(() => {
         const bases = parsePart(state, "base", MODEL_PARTS.base) ?? [];
         const leftOut = bases.flatMap((base) => weightsOfBase(base, module, context.notify));

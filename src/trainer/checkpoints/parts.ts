@@ -111,6 +111,7 @@ function trainingSettings({ trainer, module, optimization }: FitContext) {
   return {
     model: modelSettings(module, "trainingSettings"),
     run: {
+      numerics: { device: trainer.accelerator.profile.name },
       trainer: { accumulateGradBatches, gradientClipVal: gradientClipVal || null, gradientClipAlgorithm, classWeight },
       ...(Object.fromEntries(states.filter(([, state]) => state)) as Record<string, State>),
     },

@@ -2,8 +2,10 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { isRecord } from "../../io/json.js";
+import type { Part } from "../../nn/changes.js";
 import type { Module } from "../../nn/index.js";
 import { joinPath } from "../../nn/names.js";
+import { quantizedWeightOf } from "../../quantization/tensors/layers.js";
 import { UsageError } from "../../support/errors.js";
 import type { Described, State, StateValue } from "../../support/state.js";
 
@@ -63,10 +65,21 @@ function stockSettings(layer: tf.layers.Layer, kind: SettingsKind): State | unde
   }
 }
 
+function quantizationOf(part: Part): State | undefined {
+  const weight = quantizedWeightOf(part);
+  const scales = weight?.fields.scale && { hasSeveralScales: weight.fields.scale.size > 1 };
+  return (
+    weight && (toPlain({ type: weight.constructor.name, ...weight.attributes, ...scales }, "quantization") as State)
+  );
+}
+
 /** The settings of a module, of each module inside it, and of its stock layers. */
 export function modelSettings(module: Module, kind: SettingsKind): SettingsByOwner {
   const all = [
     ...module.namedModules().map(([path, part]) => [path, settingsOf(part, kind)] as const),
+    ...(kind === "savedSettings" ? [...module.namedModules(), ...module.namedLayers()] : []).map(
+      ([path, part]) => [joinPath(path, "quantization"), quantizationOf(part)] as const,
+    ),
     ...module.namedLayers().map(([path, layer]) => [path, stockSettings(layer, kind)] as const),
   ];
   return Object.fromEntries(all.filter(([, state]) => state && Object.keys(state).length > 0)) as SettingsByOwner;

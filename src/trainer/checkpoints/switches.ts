@@ -19,8 +19,8 @@ const WORDS = { trainable: ["frozen", "trainable"], training: ["in eval mode", "
 export class Switches {
   #offAtStart: Record<Kind, string[]> | undefined;
   #saved: Saved | undefined;
-  /** The modes that apply to training, while a validation has every module in evaluation mode. */
-  #trainingModes: Map<string, boolean> | undefined;
+  /** What applies to training, during a validation or after the fit. */
+  #held: Record<Kind, Map<string, boolean>> | undefined;
 
   constructor(private readonly module: Module) {}
 
@@ -45,10 +45,10 @@ export class Switches {
     });
   }
 
-  /** Until the returned function is called, `save` gives the modes of this moment. */
-  holdModes(): () => void {
-    this.#trainingModes = this.#read("training");
-    return () => (this.#trainingModes = undefined);
+  /** Until the returned function is called, `save` gives the switches of this moment. */
+  hold(): () => void {
+    this.#held = { trainable: this.#read("trainable"), training: this.#read("training") };
+    return () => (this.#held = undefined);
   }
 
   save(): Saved {
@@ -84,8 +84,9 @@ export class Switches {
 
   #read(kind: Kind): Map<string, boolean> {
     const { module } = this;
+    if (this.#held) return this.#held[kind];
     if (kind === "trainable") return new Map(module.namedParameters().map(([name, each]) => [name, each.trainable]));
-    return this.#trainingModes ?? new Map(module.namedModules().map(([name, part]) => [name, part.training]));
+    return new Map(module.namedModules().map(([name, part]) => [name, part.training]));
   }
 
   #off(kind: Kind): string[] {

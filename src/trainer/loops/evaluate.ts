@@ -24,7 +24,7 @@ const LOOPS = {
 
 /** Each module gets its own mode back, so a part that the user put in eval mode stays in it. */
 export async function inEvalMode<T>({ module, trainer, stage }: Run, work: () => Promise<T>): Promise<T> {
-  const releaseModes = stage === "fit" ? trainer.optimization?.switches.holdModes() : undefined;
+  const releaseModes = stage === "fit" ? trainer.optimization?.switches.hold() : undefined;
   const leave = enterEvalMode(module);
   try {
     return await work();

@@ -186,8 +186,8 @@ export async function fit(run: Run): Promise<void> {
   planSteps(trainer);
   const loop = new FitLoop(run, trainer, optimization, train, val);
   run.atEnd(enterTrainingMode(module));
-  // A checkpoint that is saved after the fit has the modes that the fit trained in.
-  run.atEnd(() => optimization.switches.holdModes());
+  // A checkpoint that is saved after the fit says what the fit trained, and in which modes.
+  run.atEnd(() => optimization.switches.hold());
   const resumed = run.checkpoint !== undefined;
   run.checkpoint?.resume({ trainer, module, optimization, notify: run.notify });
   trainedWith.set(module, recordData(run.request.datamodule) ?? trainedWith.get(module));

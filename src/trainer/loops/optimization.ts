@@ -50,6 +50,9 @@ export class Optimization {
       );
     this.#disposable = [...new Set([this.optimizer, given])].filter((optimizer) => !isHeld(optimizer));
 
+    // The model may train again, under another Trainer or `model.fit`. Disposing a wrapper only gives the rate back.
+    if (given !== optimizer) run.atEnd(() => optimizer.dispose());
+    if (!isHeld(given)) run.atEnd(() => optimizer.frozen.forEach((parameter) => (parameter.trainable = true)));
     this.#strays = dropEarlierSchedulers(this.optimizer, this.schedules);
     const trained = this.optimizer.paramGroups.flatMap((group) => group.parameters.filter((each) => each.trainable));
     if (trained.filter(makeMasterWeight).length > 0) {
