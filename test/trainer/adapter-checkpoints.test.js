@@ -1,13 +1,14 @@
-import { cpSync, rmSync } from "node:fs";
+import { cpSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { fileURLToPath } from "node:url";
 import * as tf from "@tensorflow/tfjs";
 import {
   CausalLM,
   Float8DynamicActivationFloat8WeightConfig,
   Float8WeightOnlyConfig,
-  loadSafetensors,
+  LabeledTextData, loadModel, loadSafetensors,
   saveSafetensors,
-  seedEverything,
+  seedEverything, TextClassifier,
 } from "trencadis";
 import { expect, test } from "vitest";
 import { OpenCheckpoint } from "../../src/trainer/checkpoints/checkpoint.js";
@@ -110,4 +111,15 @@ test("loadStateDict still takes a checkpoint's weights", async () => {
   const [{ model, ckptPath }, fresh] = [await tuned({ pretrained }), new CausalLM({ pretrained, lora })];
   fresh.loadStateDict(Object.fromEntries(weightsIn(ckptPath)));
   expect(weightsOf(fresh)).toEqual(weightsOf(model));
+});
+
+test("loadModel opens a classifier's adapters and head, and reads the base", async () => {
+  const path = join(temporaryFolder(), "texts.csv");
+  writeFileSync(path, `text,label\n${"good,yes\nbad,no\n".repeat(4)}`);
+  const model = new TextClassifier({ pretrained: fileURLToPath(new URL("../fixtures/tasks/bert", import.meta.url)), lora });
+  const trainer = makeTrainer();
+  await trainer.fit(model, new LabeledTextData({ path, valShare: 0, batchSize: 4 }));
+  const ckptPath = trainer.saveCheckpoint(join(temporaryFolder(), "fit.safetensors"));
+  expect(namesIn(ckptPath).filter((name) => !/lora_|classifier|pooler/.test(name))).toEqual([]);
+  expect(await (await loadModel(ckptPath)).predict(["good"])).toEqual(await model.predict(["good"]));
 });
