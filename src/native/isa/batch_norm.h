@@ -2,7 +2,7 @@
 #pragma once
 
 #include "isa/activations.h"
-#include "isa/formats.h"
+#include "isa/bfloat16.h"
 
 namespace trencadis {
 namespace {

@@ -91,7 +91,6 @@ void ApplyBinary(Binary op, const float* left, const float* right, float* y, siz
     VECTOR_CASE(kMultiply, a * b);
     VECTOR_CASE(kRealDiv, a / b);
     VECTOR_CASE(kMaximum, Maximum(a, b));
-    VECTOR_CASE(kMaximumSkippingNan, b > a ? b : a);
     VECTOR_CASE(kMinimum, Minimum(a, b));
     SCALAR_CASE(kFloorDiv, __builtin_floor(a / b));
     SCALAR_CASE(kMod, FlooredRemainder(a, b));
@@ -165,15 +164,6 @@ void Affine(const float* x, float scale, const float* scales, const float* bias,
     Floats v = Load(x + i, part) * scale;
     if (scales) v *= Load(scales + i, part);
     Store(y + i, bias ? v + Load(bias + i, part) : v, part);
-  });
-}
-
-void RouteToMax(const float* x, const float* max, float* dy, float* dx, size_t n) {
-  ForEachVector(n, [&](size_t i, auto part) {
-    const Ints isMax = Load(x + i, part) == Load(max + i, part);
-    const Floats left = Load(dy + i, part);
-    Store(dx + i, Load(dx + i, part) + (isMax ? left : Floats{}), part);
-    Store(dy + i, isMax ? Floats{} : left, part);
   });
 }
 

@@ -1,6 +1,7 @@
 // Conversions between float32 and the narrow formats. src/backend/formats.ts does the same in JavaScript.
 #pragma once
 
+#include "isa/bfloat16.h"
 #include "isa/fp8_table.h"
 #include "isa/math.h"
 
@@ -38,27 +39,6 @@ INLINE Bits RoundingNoise(uint32_t seed, size_t first) {
   Bits hash = ((Bits)LaneIndices() + static_cast<uint32_t>(first)) * 0x9e3779b1u + seed;
   hash = (hash ^ (hash >> 16)) * 0x85ebca6bu;
   return ((hash ^ (hash >> 13)) * 0xc2b2ae35u) >> 16;
-}
-
-// The bfloat16 code is the high half of each lane. The low half is rubbish.
-INLINE Bits RoundToBfloat16(Floats x) {
-  const Bits bits = (Bits)x, rounded = bits + 0x7fff;
-  return x != x ? (bits & kSignBit) | 0x7fc00000 : ((bits & 0x10000) != 0 ? rounded + 1 : rounded);
-}
-
-INLINE Bits EncodeBfloat16(Floats x) { return RoundToBfloat16(x) >> 16; }
-
-// Stores value(index, part) for a run. Two vectors narrow into one at the price of a single one.
-template <class Value>
-INLINE void StoreBfloat16(void* y, size_t n, Value value) {
-  uint16_t* to = static_cast<uint16_t*>(y);
-  size_t i = 0;
-  for (; i + 2 * kLanes <= n; i += 2 * kLanes) {
-    const Bits first = RoundToBfloat16(value(i, Whole{})), second = RoundToBfloat16(value(i + kLanes, Whole{}));
-    StoreHighHalves(to + i, first, second);
-  }
-  ForEachVector(n - i,
-                [&](size_t at, auto part) { Store(to + i + at, ToShorts(EncodeBfloat16(value(i + at, part))), part); });
 }
 
 #if defined(__AVX512F__)

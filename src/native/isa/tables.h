@@ -14,7 +14,7 @@ namespace trencadis {
 #define TRENCADIS_BINARY_OPS(X) \
   X(Add) X(Sub) X(Multiply) X(Maximum) X(Minimum) X(FloorDiv) X(Mod) X(Equal) X(NotEqual) X(Less) X(LessEqual) \
   X(Greater) X(GreaterEqual) X(LogicalAnd) X(LogicalOr) X(RealDiv) X(Pow) X(SquaredDifference) X(Prelu) X(EluGrad) \
-  X(SwiGlu) X(GeluGrad) X(GeluTanhGrad) X(ReluGrad) X(LargerMagnitude) X(MaximumSkippingNan)
+  X(SwiGlu) X(GeluGrad) X(GeluTanhGrad) X(ReluGrad) X(LargerMagnitude)
 #define TRENCADIS_REDUCE_OPS(X) X(Sum) X(Prod) X(Max) X(Min) X(Amax)
 #define TRENCADIS_ENUMERATOR(name) k##name,
 // clang-format on
@@ -124,8 +124,6 @@ struct VectorOps {
   void (*affine)(const float* x, float scale, const float* scales, const float* bias, float* y, size_t n);
   // May overwrite the sums.
   void (*finish)(const Epilogue& epilogue, const SumBlock& block);
-  // Where x is the maximum, moves what is left of dy into dx.
-  void (*routeToMax)(const float* x, const float* max, float* dy, float* dx, size_t n);
   float (*reduce)(Reduce op, const float* x, size_t n);
   float (*dot)(const float* a, const float* b, size_t n);
   // y[i] = x · line i, for lines of float32, 16-bit or FP8 values.

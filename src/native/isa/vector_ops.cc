@@ -32,7 +32,6 @@ constexpr VectorOps MakeTable() {
   ops.multiplyAdd = MultiplyAdd;
   ops.affine = Affine;
   ops.finish = Finish;
-  ops.routeToMax = RouteToMax;
   ops.reduce = ApplyReduce;
   ops.dot = Dot;
   ops.dotLines = DotLines;
