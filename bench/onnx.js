@@ -30,7 +30,7 @@ env.allowRemoteModels = false;
 const reviews = createRequire(import.meta.url)("sentiment/test/fixtures/yelp.json");
 const TEXTS = reviews.slice(0, 100).map(({ text }) => text);
 
-/** Waves of colour, at the model's own size, because each library resizes in its own way. */
+/** Waves of colour, at the size that the model resizes to, because each library resizes in its own way. */
 function writeImages(folder, [height, width]) {
   const write = async (index) => {
     const wave = (at) =>
@@ -112,8 +112,9 @@ for (const source of process.argv.length > 2 ? process.argv.slice(2) : USUAL) {
     symlinkSync(join(PEERS_HOME, "onnx/node_modules"), join(site, "node_modules"), "junction");
     const [model, folder] = [await loadModel(source), join(site, "public/models/classifier")];
     exportOnnx(model, folder, { dtype: "q8" });
-    const { kind, crop } = model.signature.inputs;
-    const samples = kind === "text" ? TEXTS : await writeImages(site, crop);
+    const { kind, resize } = model.signature.inputs;
+    const samples =
+      kind === "text" ? TEXTS : await writeImages(site, Array.isArray(resize) ? resize : [resize, resize]);
     const ours = await model.predict(samples);
     model.dispose();
     const sizes = Object.entries(FILES).map(

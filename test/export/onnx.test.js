@@ -8,7 +8,7 @@ import sharp from "sharp";
 import { describe, expect, test } from "vitest";
 import { scratch } from "../cli/folders.js";
 import { results } from "../cli/in-process.js";
-import { CASES, caseFolder, openCase } from "../models/family-cases.js";
+import { CASES, openCase } from "../models/family-cases.js";
 import { copyOf, EXPECTED, fixture as languageFixture } from "../models/folders.js";
 import { expectClose } from "../nn/helpers.js";
 import { capturePrinted, files, fixture, lines, REVIEWS, TINY_RESNET, writePhotos } from "../tasks/helpers.js";
@@ -208,13 +208,16 @@ describe.runIf(hasRuntimes)("in transformers.js", () => {
     const recipe = {
       trainer: { max_steps: 10 },
       model: { class_path: "TextClassifier", init_args: { pretrained: fixture("bert") } },
-      data: { class_path: "LabeledTextData", init_args: { path: reviews(), text: "body", label: "thing" } },
+      data: {
+        class_path: "LabeledTextData",
+        init_args: { path: reviews(), text: "body", label: "thing", max_length: 9 },
+      },
     };
     const folder = scratch({ "recipe.yaml": JSON.stringify(recipe) });
     await results(folder, "fit", "recipe.yaml");
     await results(folder, "export", "runs/version_0", "--format", "onnx", "--dtype", "q8", "--output", "web");
     expect(readdirSync(join(folder, "web")).filter((name) => name.includes("safetensors"))).toEqual([]);
-    const texts = ["good", "The food was very very awful", "phone?"];
+    const texts = ["good", "The food was very very awful", "phone?", "the phone was very very very bad film food poor"];
     const ours = await (await loadModel(join(folder, "runs/version_0"))).predict(texts);
     for (const dtype of ["fp32", "q8"]) {
       const classify = await pipeline("text-classification", join(folder, "web"), dtype);

@@ -2,7 +2,7 @@ import { cpSync } from "node:fs";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { AutoModel, CausalLM, labelsOf, loadSafetensors, registerFamily, saveSafetensors, storageOf } from "trencadis";
-import { convert, finalizeCalibration, prepare } from "trencadis";
+import { convert, finalizeCalibration, prepare, seedEverything, Trainer } from "trencadis";
 import { afterEach, expect, test, vi } from "vitest";
 import { scratch } from "../cli/folders.js";
 import { printedConfig, results, TEXT_JOB } from "../cli/in-process.js";
@@ -218,6 +218,25 @@ test("a recipe's config has the keys of the family that it names", async () => {
     "recipe.yaml",
   );
   expect(loss).toBeLessThan(Math.log(256) + 0.1);
+});
+
+test("a checkpoint keeps the length that a model was trained on, and refuses another number of heads", async () => {
+  listen("error");
+  seedEverything(1);
+  const make = (heads) =>
+    new CausalLM({ config: { model_type: "gpt2", n_embd: 8, n_layer: 1, n_head: heads, initializer_range: 0.5 } });
+  const batches = (tokens) => [{ xs: tf.ones([1, tokens], "int32"), ys: tf.ones([1, tokens], "int32") }];
+  const [trained, ckptPath] = [make(2), scratch()];
+  const quiet = { enableProgressBar: false, logger: false, defaultRootDir: ckptPath };
+  await new Trainer({ ...quiet, maxSteps: 1 }).fit(trained, { train: batches(4), val: batches(30) });
+  const restored = make(2);
+  await new Trainer(quiet).validate(restored, { val: batches(30), ckptPath });
+  const continued = (model, options) => model.generate([1, 2, 3], { maxNewTokens: 24, temperature: 0, ...options });
+  expect(continued(restored)).toEqual(continued(trained, { contextLength: 4 }));
+  expect(continued(restored)).not.toEqual(continued(trained, { contextLength: 30 }));
+  await expect(new Trainer(quiet).validate(make(4), { val: batches(4), ckptPath })).rejects.toThrow(
+    "n_head was 2 and is now 4",
+  );
 });
 
 test("a mistake in a family's entry, or in a model_type, is named", () => {

@@ -1,6 +1,7 @@
 /** How each kind of model is called, with the inputs and outputs that transformers.js expects. */
 import * as tf from "@tensorflow/tfjs";
 import { plainImageSettings, readImageSettings } from "../../data/images/settings.js";
+import type { Tokenizer } from "../../data/index.js";
 import { inputWidth } from "../../data/table-inputs.js";
 import { DecoderCache, type LayerCache } from "../../models/decoder-cache.js";
 import type { LanguageModel } from "../../models/decoder.js";
@@ -13,9 +14,10 @@ import { PretrainedClassifier } from "../../models/tasks/pretrained-classifier.j
 import { StackClassifier } from "../../models/tasks/stack-classifier.js";
 import { TokenBuffer, type Module } from "../../nn/index.js";
 import { UsageError } from "../../support/errors.js";
+import type { GraphBuilder } from "./builder.js";
 import type { MakeInput, Program } from "./convert.js";
 import { MASK_INPUT, POSITIONS_INPUT } from "./ops/transformer.js";
-import { ALL_TOKENS, BATCH, PAST, TOKENS } from "./sizes.js";
+import { ALL_TOKENS, BATCH, PAST, TOKENS, type Size } from "./sizes.js";
 import { addTableInput, TABLE_INPUT } from "./table-input.js";
 
 const USUAL_IMAGE_SIZE = 224;
@@ -35,6 +37,21 @@ function textInputs(input: MakeInput, config: ModelConfig): ModelInputs {
 
 const imageInput = (input: MakeInput, [height, width]: number[], channels = 3) =>
   tf.transpose(input("pixel_values", [BATCH, channels, height, width]), [0, 2, 3, 1]);
+
+/** The token that a tokenizer puts after every text, if it has one. */
+function endTokenOf(tokenizer?: Tokenizer): number | undefined {
+  const added = Array.from(tokenizer?.encode("", { addSpecialTokens: true }) ?? []);
+  return added.length > 1 ? added.at(-1) : undefined;
+}
+
+/** transformers.js cuts off the end token with the rest of an over-long text. This puts it back, as training had it. */
+const idsEndingIn = (end: number, maxLength: number) => (graph: GraphBuilder, shape: Size[]) => {
+  const ids = graph.input("input_ids", "int64", shape);
+  const isFull = graph.op("Equal", [graph.int(TOKENS), graph.int(maxLength)]);
+  const isLast = graph.op("Equal", [graph.range(0, TOKENS), graph.int(maxLength - 1)]);
+  const isCut = graph.op("And", [graph.op("And", [isFull, isLast]), graph.cast(MASK_INPUT, "bool")]);
+  return graph.op("Where", [isCut, graph.int(end), ids]);
+};
 
 /** Takes the earlier tokens from an input of the graph, and gives all of them to an output. */
 class GraphBuffer extends TokenBuffer {
@@ -108,7 +125,11 @@ function classifierProgram(model: Classifier): Program {
     run: (input) => ({ logits: model.forward(make(input) as tf.Tensor) }),
   });
   const config = model instanceof PretrainedClassifier ? model.config : undefined;
-  if (inputs?.kind === "text" && config) return calling((input) => textInputs(input, config));
+  if (inputs?.kind === "text" && config) {
+    const end = endTokenOf(model.tokenizer);
+    const prepare = end === undefined ? undefined : { input_ids: idsEndingIn(end, inputs.maxLength) };
+    return { ...calling((input) => textInputs(input, config)), prepare };
+  }
   if (inputs?.kind === "image") return calling((input) => imageInput(input, inputs.crop, config?.num_channels));
   if (inputs?.kind === "table") {
     const program = calling((input) => input(TABLE_INPUT, [BATCH, inputWidth(inputs)]));
