@@ -59,6 +59,18 @@ export type AttentionCall = [
 /** `sizes` is steps, batch and units. The rest are as `Recurrence` in src/native/ops/recurrent.cc reads them. */
 export type RecurrenceCall = [kind: number, sizes: number[], ...codesThenHandles: number[]];
 
+/** In the order of `Rule` in src/native/ops/stock_optimizers.cc. */
+export const UPDATE_RULES = [
+  "sgd",
+  "momentum",
+  "nesterov",
+  "rmsProp",
+  "centeredRmsProp",
+  "adagrad",
+  "adadelta",
+  "adamax",
+] as const;
+
 export interface Addon {
   /** Fastest first, each with the reason why this machine cannot run it, or "". */
   paths(): [name: string, obstacle: string][];
@@ -108,6 +120,29 @@ export interface Addon {
   scatterAdd(x: Handle, indices: Handle, y: Handle, outer: number, length: number, inner: number): void;
   /** As `scatterAdd`, but onto what y holds. */
   scatterAddTo: Addon["scatterAdd"];
+  /** Running sums or products along the middle axis, in float32 or int32. */
+  accumulate(
+    x: Handle,
+    y: Handle,
+    outer: number,
+    length: number,
+    inner: number,
+    ...isProductExclusiveReverse: boolean[]
+  ): void;
+  topK(x: Handle, values: Handle, indices: Handle, rows: number, length: number, k: number): void;
+
+  /** `sizes` is the shape of x, then the results' count, height and width. Rows, then columns, have a scale and an offset. */
+  resizeBilinear(sizes: number[], x: Handle, y: Handle, ...scalesAndOffsets: number[]): void;
+  resizeBilinearGradient(sizes: number[], dx: Handle, dy: Handle, ...scalesAndOffsets: number[]): void;
+  cropAndResize(
+    sizes: number[],
+    x: Handle,
+    y: Handle,
+    boxes: Handle,
+    images: Handle,
+    interpolates: boolean,
+    outside: number,
+  ): void;
 
   matMul(
     a: Handle,
@@ -184,6 +219,14 @@ export interface Addon {
   score(code: number, ...handlesThenNumbers: number[]): void;
   /** The parameter, both moments and the gradient, then the fields of `AdamFactors` in their order. */
   adam(...handlesThenFactors: number[]): void;
+  updateParameter(
+    rule: number,
+    rate: number,
+    decay: number,
+    momentum: number,
+    eps: number,
+    ...gradientParameterSlots: Handle[]
+  ): void;
 
   /** `grid` is the matrix's rows and columns, then a block's. A negative seed rounds to nearest. Returns amax. */
   quantize(

@@ -25,6 +25,8 @@ export function traitsOf(name: string): KernelTraits {
 declareTraits(["Identity", "Reshape", "ExpandDims", "Cast", "ToStorage", "Fill", "Range", "OneHot"], { exempt: true });
 declareTraits(["Complex", "Real", "Imag", "LinSpace"], { exempt: true });
 declareTraits(["Transpose", "Slice", "StridedSlice", "Tile", "Reverse", "GatherV2"], { layout: true });
+declareTraits(["MirrorPad", "GatherNd", "ResizeNearestNeighbor", "FlipLeftRight", "DepthToSpace"], { layout: true });
+declareTraits(["CropAndResize"], { rounds: ["image"] });
 declareTraits(["Concat", "SplitV", "Pack", "Unpack"], { layout: true });
 declareTraits(["BatchMatMul", "_FusedMatMul"], { roundsWhilePacking: true, rounds: ["a", "b"] });
 declareTraits(["Conv2D", "FusedConv2D", "Conv2DBackpropInput", "Conv2DBackpropFilter"], {

@@ -1,5 +1,6 @@
 // The private parts of tf.layers and of the stock optimizers that we rely on, as of TensorFlow.js 4.22.
 import * as tf from "@tensorflow/tfjs";
+import type { UPDATE_RULES } from "./addon.js";
 
 /** A layer and every layer that it wraps: cells, the two directions of an RNN, the layers of a model. */
 export function withInnerLayers(layer: tf.layers.Layer): tf.layers.Layer[] {
@@ -183,6 +184,59 @@ export function adamParts(optimizer: tf.AdamOptimizer) {
     accumulatedSecondMoment: OptimizerSlot[];
     incrementIterations(): void;
   };
+}
+
+/** `decay` belongs to a rule's first slot, and `momentum` to its second. */
+export interface UpdateSettings {
+  rule: (typeof UPDATE_RULES)[number];
+  rate: number;
+  decay?: number;
+  momentum?: number;
+  eps?: number;
+}
+
+type OptimizerFields = Record<"learningRate" | "decay" | "momentum" | "epsilon" | "rho" | "beta1" | "beta2", number> &
+  Record<"c" | "m" | "accBeta1" | "iteration", tf.Variable> &
+  Record<"useNesterov" | "centered", boolean> &
+  Record<`accumulat${string}`, OptimizerSlot[]> & { incrementIterations(): void };
+
+/** The next step of a stock optimizer other than Adam. `finish` counts it. */
+export function updateRuleOf(optimizer: tf.Optimizer) {
+  const o = optimizer as unknown as OptimizerFields;
+  const valueOf = (scalar: tf.Tensor) => scalar.dataSync()[0];
+  const step = (settings: UpdateSettings, slotLists: OptimizerSlot[][], advance?: () => void) => ({
+    settings,
+    slotLists,
+    finish() {
+      if (advance) tf.tidy(advance);
+      o.incrementIterations();
+    },
+  });
+  const { learningRate: rate, epsilon: eps } = o;
+  if (optimizer instanceof tf.MomentumOptimizer) {
+    const rule = o.useNesterov ? "nesterov" : "momentum";
+    return step({ rule, rate: -valueOf(o.c), decay: valueOf(o.m) }, [o.accumulations]);
+  }
+  if (optimizer instanceof tf.SGDOptimizer) return step({ rule: "sgd", rate: -valueOf(o.c) }, []);
+  if (optimizer instanceof tf.RMSPropOptimizer) {
+    const slots = [o.accumulatedMeanSquares, o.accumulatedMoments, ...(o.centered ? [o.accumulatedMeanGrads] : [])];
+    return step(
+      { rule: o.centered ? "centeredRmsProp" : "rmsProp", rate, decay: o.decay, momentum: o.momentum, eps },
+      slots,
+    );
+  }
+  if (optimizer instanceof tf.AdagradOptimizer) {
+    return step({ rule: "adagrad", rate, eps: tf.backend().epsilon() }, [o.accumulatedGrads]);
+  }
+  if (optimizer instanceof tf.AdadeltaOptimizer) {
+    return step({ rule: "adadelta", rate, decay: o.rho, eps }, [o.accumulatedGrads, o.accumulatedUpdates]);
+  }
+  const corrected = rate / (valueOf(o.iteration) * o.decay + 1) / (1 - valueOf(o.accBeta1));
+  const slots = [o.accumulatedFirstMoment, o.accumulatedWeightedInfNorm];
+  return step({ rule: "adamax", rate: corrected, decay: o.beta1, momentum: o.beta2, eps }, slots, () => {
+    o.iteration.assign(tf.add(o.iteration, 1));
+    o.accBeta1.assign(tf.mul(o.accBeta1, o.beta1));
+  });
 }
 
 /** Takes `old` off a layer's weights without disposing them, and adds the given variables as ones that never train. */

@@ -101,5 +101,10 @@ for (const kernelName of ["Maximum", "Minimum", "SquaredDifference"]) {
   });
 }
 
+// The stock gradient transposes its result, which is wrong for every axis but the last.
+replace<tf.CumsumAttrs>("Cumsum", (dy, _, { axis, exclusive, reverse }) => ({
+  x: () => tf.cumsum(dy, axis, exclusive, !reverse),
+}));
+
 // With a single output, the engine hands over dy alone and the stock gradient expects a list.
 replace<tf.UnpackAttrs>("Unpack", (dy, _, { axis }) => ({ value: () => tf.stack([dy].flat(), axis) }));

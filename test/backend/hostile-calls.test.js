@@ -48,6 +48,11 @@ function recordCalls() {
     writeTokens(tf.variable(normal([2, 9, 4, 2])), images, 3);
     tf.grads((x, f) => tf.conv2d(x, f, 1, "same"))([normal([3, 3, 11, 2]), filter]);
     tf.sum(tf.add(ids, ids));
+    tf.grad((x) => tf.cumsum(tf.image.resizeBilinear(x, [3, 7]), 1))(images);
+    for (const x of [normal([2, 40]), integers([2, 40], 9)]) tf.topk(tf.cumsum(x, 1, true, true), 2);
+    for (const method of ["bilinear", "nearest"]) tf.image.cropAndResize(images, normal([3, 4]), ids, [2, 3], method);
+    const optimizer = tf.train.rmsprop(0.1, 0.9, 0.5, 1e-7, true);
+    for (let step = 0; step < 2; step++) optimizer.applyGradients({ [parameter.name]: gradient });
     for (const name of ["poisson", "categoricalCrossentropy"]) tf.grad((p) => score(name, matrix, p))(normal([5, 6]));
     tf.grad((p) => score("sparseCategoricalCrossentropy", ids, p))(normal([3, 2]));
     const restricted = { mask: integers([2, 5], 2), window: 2, dropout: 0.5 };

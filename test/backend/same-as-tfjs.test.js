@@ -16,6 +16,8 @@ const SAMPLES = {
 };
 
 const fillerFor = (x) => (x.dtype === "bool" ? 1 : 2.5);
+// Where NaN ranks in tfjs depends on its position.
+const withoutNan = (x) => (x.dtype === "float32" ? tf.where(tf.isNaN(x), tf.zerosLike(x), x) : x);
 const image = (x) => tf.reshape(x, [1, -1, 3, 1]);
 const named = (names, call) => Object.fromEntries(words(names).map((name) => [name, (...xs) => call(tf[name], ...xs)]));
 const suffixed = (ops, suffix) => Object.fromEntries(Object.entries(ops).map(([name, op]) => [name + suffix, op]));
@@ -47,7 +49,7 @@ const OF_ONE = {
   fill: (x) => tf.fill([2], fillerFor(x), x.dtype),
   maxPool: (x) => tf.maxPool(image(x), 2, 1, "same"),
   avgPool: (x) => tf.avgPool(image(x), 2, 1, "same"),
-  topk: (x) => Object.values(tf.topk(x, 2)),
+  topk: (x) => Object.values(tf.topk(withoutNan(x), 2)),
   mirrorPad: (x) =>
     tf.mirrorPad(
       x,

@@ -273,21 +273,9 @@ test("a gradient of a gradient works", () => {
 });
 
 test("a kernel that we lack falls back on widened data, and is counted", () => {
-  const fn = (x) => [
-    tf.cumsum(x, 1),
-    tf.topk(x, 2).values,
-    tf.real(tf.spectral.rfft(x)),
-    tf.mirrorPad(
-      x,
-      [
-        [1, 1],
-        [1, 1],
-      ],
-      "reflect",
-    ),
-  ];
+  const fn = (x) => [tf.asinh(x), tf.diag(x), tf.real(tf.spectral.rfft(x))];
   expectSameAsTfjs(fn, () => [toStorage(normal([3, 8]), "bfloat16")], { mayFallBack: true });
-  expect([...takeFallbackTimes().keys()]).toEqual(expect.arrayContaining(["Cumsum", "TopK"]));
+  expect([...takeFallbackTimes().keys()]).toEqual(expect.arrayContaining(["Asinh", "FFT"]));
   expect(tf.concat([tf.tensor(["a"]), tf.tensor(["b"])]).arraySync()).toEqual(["a", "b"]);
 });
 

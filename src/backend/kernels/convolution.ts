@@ -54,7 +54,7 @@ function outputsLast(run: Run, filter: Info, { g, isOutputMajor }: Convolution) 
   return { tensor, tapStep: outputs, inputStep: taps * outputs };
 }
 
-function forward(run: Run, x: Info, filter: Info, c: Convolution, activation: number, bias?: Info): Info {
+export function forward(run: Run, x: Info, filter: Info, c: Convolution, activation: number, bias?: Info): Info {
   const { g, precision, output, isOutputMajor } = c;
   if (isPointwise(g)) {
     const options = { transposeB: isOutputMajor, precision, output, activation, bias };
@@ -89,7 +89,7 @@ function phasesOf(size: number, taps: number, stride: number, dilation: number, 
   });
 }
 
-function inputGradient(run: Run, dy: Info, filter: Info, c: Convolution): Info {
+export function inputGradient(run: Run, dy: Info, filter: Info, c: Convolution): Info {
   const { g, precision, output } = c;
   const place = (part: Info, dx: Info, corner?: [number, number]) =>
     copy(run, part.shape, { tensor: part, start: 0, strides: denseStrides(part.shape) }, lattice(dx, g, corner));
@@ -123,7 +123,12 @@ function inputGradient(run: Run, dy: Info, filter: Info, c: Convolution): Info {
   return dx;
 }
 
-function filterGradient(run: Run, x: Info, dy: Info, { g, precision, output, isOutputMajor }: Convolution): Info {
+export function filterGradient(
+  run: Run,
+  x: Info,
+  dy: Info,
+  { g, precision, output, isOutputMajor }: Convolution,
+): Info {
   const [taps, inputs, outputs] = [g.filterHeight * g.filterWidth, g.inChannels, g.outChannels];
   const shape = isOutputMajor ? [outputs, inputs, g.filterHeight, g.filterWidth] : g.filterShape;
   if (isPointwise(g)) {
@@ -144,7 +149,7 @@ function filterGradient(run: Run, x: Info, dy: Info, { g, precision, output, isO
   return run.share(transpose(run, transpose(run, byTap, [1, 0, 2]) as Info, [2, 0, 1]) as Info, shape);
 }
 
-const stock = ({ precision }: Run, g: Geometry) => ({ g, precision, output: precision, isOutputMajor: false });
+export const stock = ({ precision }: Run, g: Geometry) => ({ g, precision, output: precision, isOutputMajor: false });
 
 for (const name of ["Conv2D", "FusedConv2D"]) {
   defineConvolution(name, false, (run, { x, filter, ...inputs }, g, attrs) =>

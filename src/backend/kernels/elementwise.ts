@@ -125,12 +125,6 @@ for (const [name, value] of [
 
 defineKernel<tf.OneHotAttrs>("OneHot", (run, { indices }, { depth, onValue, offValue, dtype }) => {
   if (onValue !== 1 || offValue !== 0 || !isNumeric(dtype)) return undefined;
-  const classes = run.own(
-    run.backend.makeTensorInfo(
-      [depth],
-      "int32",
-      Int32Array.from({ length: depth }, (_, i) => i),
-    ),
-  );
+  const classes = run.integers(Array.from({ length: depth }, (_, i) => i));
   return run.converted(binary(run, "Equal", run.share(indices, [...indices.shape, 1]), classes, "bool"), dtype);
 });

@@ -4,16 +4,22 @@ import { NATIVE_BACKEND } from "../storage.js";
 import "./add-rows.js";
 import "./batch-norm.js";
 import "./convolution.js";
+import "./einsum.js";
 import "./elementwise.js";
 import { fallBack } from "./fallback.js";
 import "./fused.js";
+import "./gather-nd.js";
 import "./head-loss.js";
+import "./images.js";
 import "./int8.js";
 import { learnOperationCodes, nativeKernels } from "./kernel.js";
 import "./layout.js";
 import "./matmul.js";
 import "./recurrent.js";
 import "./reduce.js";
+import "./sequences.js";
+import "./stock-optimizers.js";
+import "./volumes.js";
 import "./windows.js";
 
 /** These only count a reference, so the stock ones are as good as ours would be. */

@@ -44,6 +44,10 @@ export class Run {
     return y;
   }
 
+  integers(values: number[]): Info {
+    return this.own(this.backend.makeTensorInfo([values.length], "int32", Int32Array.from(values)));
+  }
+
   /** The same data under another shape. */
   share(x: Info, shape = x.shape): Info {
     this.backend.incRef(x.dataId);

@@ -96,14 +96,17 @@ defineKernel<tf.StridedSliceAttrs>("StridedSlice", (run, { x }, a) => {
   return extract(run, { ...region, strides: region.strides.map((stride, i) => stride * strides[i]) }, finalShape);
 });
 
-defineKernel<tf.ReverseAttrs>("Reverse", (run, { x }, { dims }) => {
-  const axes = tf.util.parseAxisParam(dims, x.shape);
+export function reverse(run: Run, x: Info, axes: number[]): Info | undefined {
   const region = regionOf(
     x,
     x.shape.map((size, axis) => (axes.includes(axis) ? size - 1 : 0)),
   );
   return extract(run, { ...region, strides: region.strides.map((s, axis) => (axes.includes(axis) ? -s : s)) }, x.shape);
-});
+}
+
+defineKernel<tf.ReverseAttrs>("Reverse", (run, { x }, { dims }) =>
+  reverse(run, x, tf.util.parseAxisParam(dims, x.shape)),
+);
 
 defineKernel<tf.TileAttrs>("Tile", (run, { x }, { reps }) => {
   const strides = denseStrides(x.shape).flatMap((stride) => [0, stride]);
@@ -129,6 +132,30 @@ defineKernel<tf.PadV2Attrs>("PadV2", (run, { x }, { paddings, constantValue }) =
     paddings.map(([before]) => before),
   );
   return copy(run, x.shape, regionOf(run.converted(x, type)), inside) ? y : undefined;
+});
+
+defineKernel<tf.MirrorPadAttrs>("MirrorPad", (run, { x }, { paddings, mode }) => {
+  const y = run.allocate(
+    paddings.map(([before, after], axis) => before + x.shape[axis] + after),
+    elementTypeOf(x),
+  );
+  const [corner, extent] = [paddings.map(([before]) => before), [...x.shape]];
+  if (x.shape.length > MAX_RANK) return undefined;
+  copy(run, extent, regionOf(x), regionOf(y, corner));
+  // Axis by axis, the part that is filled grows by its own mirror images.
+  const skipped = mode === "reflect" ? 1 : 0;
+  paddings.forEach(([before, after], axis) => {
+    const end = before + x.shape[axis];
+    const mirror = (from: number, to: number, length: number) => {
+      const source = regionOf(y, corner.with(axis, from));
+      source.strides[axis] *= -1;
+      copy(run, extent.with(axis, length), source, regionOf(y, corner.with(axis, to)));
+    };
+    mirror(2 * before - 1 + skipped, 0, before);
+    mirror(end - 1 - skipped, end, after);
+    [corner[axis], extent[axis]] = [0, y.shape[axis]];
+  });
+  return y;
 });
 
 defineKernel<tf.ConcatAttrs, Info[]>("Concat", (run, parts, attrs) => {
@@ -174,7 +201,7 @@ defineKernel<tf.UnpackAttrs>("Unpack", (run, { value }, attrs) => {
   );
 });
 
-function gather(run: Run, x: Info, indices: Info, axis: number): Info {
+export function gather(run: Run, x: Info, indices: Info, axis: number): Info {
   const y = run.allocate(x.shape.toSpliced(axis, 1, ...indices.shape), elementTypeOf(x));
   run.addon.gather(run.handle(x), run.handle(indices), run.handle(y), ...around(x.shape, axis));
   return y;
@@ -186,7 +213,7 @@ defineKernel<tf.GatherV2Attrs>("GatherV2", (run, { x, indices }, { axis, batchDi
 
 defineKernel("Embedding", (run, { weight, ids }) => gather(run, weight, ids, 0));
 
-function scatterAdd(run: Run, x: Info, indices: Info, shape: number[], axis: number): Info {
+export function scatterAdd(run: Run, x: Info, indices: Info, shape: number[], axis: number): Info {
   const y = run.allocate(shape, "float32");
   run.addon.scatterAdd(run.handle(x), run.handle(indices), run.handle(y), ...around(shape, axis));
   return y;

@@ -96,12 +96,19 @@ void Gather(Call& call) {
                             " is not in [0, " + std::to_string(static_cast<ptrdiff_t>(at.length) - 1) + "]");
   }
   if (at.target.count == 0) return;
-  ParallelRanges(at.outer * picks, at.inner, [&](size_t begin, size_t end) {
-    for (size_t row = begin; row < end; row++) {
-      const size_t picked = row / picks * at.length + at.indices.Integers()[row % picks];
-      std::memmove(at.target.At(row * at.inner), at.source.At(picked * at.inner), bytes);
-    }
-  });
+  const auto pickRows = [&](auto length) {
+    ParallelRanges(at.outer * picks, at.inner, [&](size_t begin, size_t end) {
+      for (size_t row = begin, table = begin / picks, pick = begin % picks; row < end; row++) {
+        const size_t picked = table * at.length + at.indices.Integers()[pick];
+        std::memmove(at.target.data + row * length, at.source.data + picked * length, length);
+        if (++pick == picks) pick = 0, table++;
+      }
+    });
+  };
+  // A single value or an RGB pixel is not worth a call.
+  if (bytes == 4) return pickRows(std::integral_constant<size_t, 4>{});
+  if (bytes == 12) return pickRows(std::integral_constant<size_t, 12>{});
+  pickRows(bytes);
 }
 
 // Each task owns some rows of the table and adds to them in order, so the sums are reproducible. Strays are dropped.
