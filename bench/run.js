@@ -19,6 +19,7 @@ const REPORTS = {
   families: "eight real models of the built-in families against transformers",
   onnx: "exported classifiers in transformers.js, in Node and in Chromium",
   "scale-methods": "perplexity under each FP8 scale method",
+  "fp8-effects": "what FP8 on Gaudi2 and Gaudi3 does to four pretrained models",
   "inc-files": "calibration files against Intel Neural Compressor",
   prebuilt: "the release's addon against one built from source",
   profile: "where a workload's time goes",

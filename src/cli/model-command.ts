@@ -2,7 +2,7 @@
 import { Option, type Command } from "commander";
 import { CausalLM, type LoadOptions } from "../models/index.js";
 import { DeferredWeights } from "../models/pretrained/deferred-weights.js";
-import { Linear } from "../nn/index.js";
+import { Linear, type Module } from "../nn/index.js";
 import { PrecisionPlugin } from "../plugins/index.js";
 import { autocast, gaudiProfile, PRECISIONS, precisionSchema, type Precision } from "../precision/index.js";
 import { requireSomeMeasurements } from "../quantization/inc/scale-plan.js";
@@ -23,13 +23,13 @@ export interface ModelFlags extends SplitFlags {
   json?: boolean;
 }
 
-export interface LoadedModel {
-  model: CausalLM;
+export interface LoadedModel<Model = CausalLM> {
+  model: Model;
   /** Runs `action` in the precision that the flags ask for. */
   run<Result>(action: () => Result): Result;
 }
 
-const STORAGES = {
+export const STORAGES = {
   "32-true": "float32",
   "bf16-mixed": "bfloat16",
   "16-mixed": "float16",
@@ -84,8 +84,11 @@ export function checkDevice({ device, precision = "32-true", quant }: ModelFlags
   throw new UsageError("--device changes nothing in float32. Add --precision bf16, --precision fp8 or --quant.");
 }
 
-function fp8Weights({ device }: ModelFlags): LoadOptions["convert"] {
-  const config = new Float8WeightOnlyConfig({ max: device && gaudiProfile(device).e4m3Max });
+export const fp8WeightConfig = ({ device }: ModelFlags): Float8WeightOnlyConfig =>
+  new Float8WeightOnlyConfig({ max: device && gaudiProfile(device).e4m3Max });
+
+function fp8Weights(flags: ModelFlags): LoadOptions["convert"] {
+  const config = fp8WeightConfig(flags);
   return (_path, layer, _config, { isHead }) => (layer instanceof Linear && !isHead ? quantize(layer, config) : layer);
 }
 
@@ -105,7 +108,8 @@ export function precisionFor(config: FP8Config, { precision }: ModelFlags): Prec
   );
 }
 
-async function loadWithConfig(folder: string, flags: ModelFlags, config: FP8Config): Promise<LoadedModel> {
+/** What can be refused before the model is loaded. */
+export function checkQuantizing(config: FP8Config, flags: ModelFlags): void {
   if (config.measure) {
     throw new UsageError(
       `${config.source} has the mode ${config.settings.mode}. Use it with "trencadis measure", or set the mode to QUANTIZE.`,
@@ -115,6 +119,10 @@ async function loadWithConfig(folder: string, flags: ModelFlags, config: FP8Conf
   else if (flags.precision === "fp8")
     throw new UsageError(`${config.source} has the mode NONE, but --precision is fp8. Remove one.`);
   else warnOnce(`${config.source} has the mode NONE, so nothing is quantized.`);
+}
+
+async function loadWithConfig(folder: string, flags: ModelFlags, config: FP8Config): Promise<LoadedModel> {
+  checkQuantizing(config, flags);
   const deferred = new DeferredWeights();
   // Fake quantization keeps the original weights, and a split model records which variables are its shards.
   const canDefer = config.quantize && !config.settings.fake_quant && !splitFor(flags);
@@ -135,16 +143,23 @@ async function loadWithConfig(folder: string, flags: ModelFlags, config: FP8Conf
   }
 }
 
-async function loadIn(folder: string, flags: ModelFlags, convert: LoadOptions["convert"]): Promise<LoadedModel> {
-  const { precision, device } = flags;
-  const dtype = precision ? STORAGES[precision] : "auto";
-  const model = await CausalLM.fromPretrained(folder, { dtype, tensorParallel: splitFor(flags), convert });
+/** The `run` of a model whose weights are stored as the precision asks. */
+export function runnerFor(model: Module, { precision, device }: ModelFlags): LoadedModel["run"] {
   if (precision === "int8-mixed") {
     const plugin = new PrecisionPlugin({ precision, device });
-    return { model: plugin.convertModules(model), run: (action) => plugin.forward(action) };
+    plugin.convertModules(model);
+    if (plugin.conversion?.converted.length === 0)
+      warnOnce("This model has no layer that runs in int8, so it runs in bf16.");
+    return (action) => plugin.forward(action);
   }
-  const isLowered = dtype === "bfloat16" || dtype === "float16";
-  return { model, run: (action) => (isLowered ? autocast({ dtype, device }, action) : action()) };
+  const dtype = STORAGES[precision ?? "32-true"];
+  return (action) => (dtype === "float32" ? action() : autocast({ dtype, device }, action));
+}
+
+async function loadIn(folder: string, flags: ModelFlags, convert: LoadOptions["convert"]): Promise<LoadedModel> {
+  const dtype = flags.precision ? STORAGES[flags.precision] : "auto";
+  const model = await CausalLM.fromPretrained(folder, { dtype, tensorParallel: splitFor(flags), convert });
+  return { model, run: runnerFor(model, flags) };
 }
 
 export async function loadModel(folder: string, flags: ModelFlags): Promise<LoadedModel> {

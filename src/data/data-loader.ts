@@ -30,7 +30,8 @@ export class DataLoader<B = Batch> implements Stateful {
   });
 
   private readonly settings: z.output<typeof DataLoader.options>;
-  private readonly source: Source<B>;
+  /** @internal */
+  readonly source: Source<B>;
   private readonly collate: (samples: unknown[]) => B;
   private seed: number;
   private plainPasses = 0;

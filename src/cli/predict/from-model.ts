@@ -32,7 +32,7 @@ export const inputOptions = z.strictObject({
 
 type Settings = z.output<typeof inputOptions>;
 
-function refuseUnused({ text, delimiter, decimal, encoding, dateOrder }: Settings, { kind }: Inputs): void {
+export function refuseUnused({ text, delimiter, decimal, encoding, dateOrder }: Settings, { kind }: Inputs): void {
   const unused = {
     table: { text },
     text: { decimal, date_order: dateOrder },
@@ -59,7 +59,7 @@ function linesOf(path: string, column: string, { encoding }: Settings): Table | 
 }
 
 /** The input as a table, and as batches. Images make a table of their paths. */
-async function readInput(path: string, model: Classifier, settings: Settings) {
+export async function readInput(path: string, model: Classifier, settings: Settings) {
   const { inputs: own } = model;
   if (own.kind === "image") {
     const { images, strays } = listInput(path);

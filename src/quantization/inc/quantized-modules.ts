@@ -1,11 +1,12 @@
 /** Gives modules their FP8 form, once their scales are known. */
 import * as tf from "@tensorflow/tfjs";
 import { withoutGradients } from "../../backend/engine-hook.js";
-import { undoChange } from "../../nn/changes.js";
+import { undoChange, type Undo } from "../../nn/changes.js";
+import { Module } from "../../nn/index.js";
 import { inLayoutOf, isLinear } from "../../nn/linear-layers.js";
 import { reciprocalsOf } from "../tensors/float8-cast.js";
 import { Float8Tensor, type Float8Activations } from "../tensors/float8-tensor.js";
-import { obstacleOf, setQuantizedWeight } from "../tensors/layers.js";
+import { obstacleOf, setPlainWeight, setQuantizedWeight } from "../tensors/layers.js";
 import { buildQuantized } from "../tensors/quantized-tensor.js";
 import type { FP8Config } from "./config.js";
 import { methodOf } from "./module-scales.js";
@@ -14,7 +15,7 @@ import { KINDS } from "./patched-modules.js";
 import type { ScaleRule } from "./scale-methods.js";
 import { scaleFor } from "./scales.js";
 import type { ModuleScales } from "./stats-files.js";
-import { patchForward, runPatched, weightOf, type Points, type Target } from "./targets.js";
+import { patchForward, runPatched, weightOf, type Forward, type Points, type Target } from "./targets.js";
 
 const reciprocalOf = ({ high }: Numerics) => (high === "float32" ? undefined : high);
 
@@ -45,9 +46,7 @@ export function float8Weight(
   const weight = weightOf(target) as tf.Variable;
   const { fp8: storage, max } = numerics;
   const options = { storage, max, scale: scales.weight, reciprocal: reciprocalOf(numerics), activations };
-  return buildQuantized(() =>
-    Float8Tensor.from(inLayoutOf(target.part, weight), options),
-  );
+  return buildQuantized(() => Float8Tensor.from(inLayoutOf(target.part, weight), options));
 }
 
 /** Whether it is a plain linear or dense layer, for which the user has registered no forward pass. */
@@ -81,6 +80,11 @@ function pointsOf(
   };
 }
 
+const roundedWeight = (target: Target, scales: ModuleScales, numerics: Numerics) =>
+  withoutGradients(() =>
+    throughFp8(weightOf(target) as tf.Variable, scales.weight as Scale, numerics, target.patch.outputAxis),
+  );
+
 function whileHolding(variable: tf.Variable, value: tf.Tensor, work: () => tf.Tensor): tf.Tensor {
   const kept = withoutGradients(() => tf.clone(variable));
   variable.assign(value);
@@ -89,6 +93,30 @@ function whileHolding(variable: tf.Variable, value: tf.Tensor, work: () => tf.Te
   } finally {
     variable.assign(kept);
   }
+}
+
+/** The module's output in FP8, while its weight keeps its values. */
+export function runRounded(
+  target: Target,
+  scales: ModuleScales,
+  numerics: Numerics,
+  original: Forward,
+  args: unknown[],
+) {
+  const weight = weightOf(target) as tf.Variable;
+  const run = () => runPatched(target, pointsOf(target, scales, numerics), original, args);
+  return whileHolding(weight, roundedWeight(target, scales, numerics), run);
+}
+
+/** Quantizes a module that has a weight, in a way that can be undone. */
+export function quantizeForTrial(target: Target, scales: ModuleScales, numerics: Numerics): Undo {
+  const { part } = target;
+  if (!(part instanceof Module) || !takesFloat8Weight(target)) {
+    return patchForward(target, (original, args) => runRounded(target, scales, numerics, original, args));
+  }
+  const [plain, quantized] = [weightOf(target) as tf.Variable, float8Weight(target, scales, numerics)];
+  setQuantizedWeight(part, quantized);
+  return () => (setPlainWeight(part, plain), quantized.dispose());
 }
 
 /** `holders` counts the fields that hold each variable. A weight is freed when its last holder has an FP8 one. */
@@ -112,13 +140,12 @@ export function quantizeTarget(
     return;
   }
   const points = pointsOf(target, scales, numerics, dynamic);
-  const rounded = (variable: tf.Variable) =>
-    withoutGradients(() => throughFp8(variable, scales.weight as Scale, numerics, target.patch.outputAxis));
+  const rounded = () => roundedWeight(target, scales, numerics);
   // A weight that still trains, or that another module shares, keeps its values and is rounded for each call.
   const intact = fake_quant || others > 0 ? weight : undefined;
-  if (weight && !intact) tf.tidy(() => weight.assign(rounded(weight)));
+  if (weight && !intact) tf.tidy(() => weight.assign(rounded()));
   patchForward(target, (original, args) => {
     const run = () => runPatched(target, points, original, args);
-    return intact ? whileHolding(intact, rounded(intact), run) : run();
+    return intact ? whileHolding(intact, rounded(), run) : run();
   });
 }

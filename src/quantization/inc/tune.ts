@@ -1,17 +1,17 @@
-/** Finds the config that quantizes the most weight bytes within a rise in perplexity. */
-import * as tf from "@tensorflow/tfjs";
+/** Finds the config that quantizes the most weight bytes while a model's score stays within a budget. */
 import { sum } from "../../distributed/index.js";
+import { undoAll } from "../../nn/changes.js";
 import type { Module } from "../../nn/index.js";
-import { plainWeightOf } from "../../nn/linear-layers.js";
+import { namedParts } from "../../nn/parts.js";
 import { UsageError } from "../../support/errors.js";
-import { setPlainWeight, setQuantizedWeight } from "../tensors/layers.js";
 import { FP8Config } from "./config.js";
 import { openLog } from "./log.js";
 import { MeasuringRun } from "./measuring.js";
 import { moduleScales } from "./module-scales.js";
 import { numericsOf, type Generation, type Numerics } from "./numerics.js";
-import { float8Weight, takesFloat8Weight } from "./quantized-modules.js";
-import { estimateHarm, type Layer } from "./sensitivity.js";
+import { patchFor } from "./patched-modules.js";
+import { quantizeForTrial } from "./quantized-modules.js";
+import { estimateHarm, type Layer, type RankingBatch } from "./sensitivity.js";
 import { weightOf } from "./targets.js";
 
 /** Fastest on the card first, which settles ties. */
@@ -27,17 +27,26 @@ const METHODS = [
 const AIM = 0.8;
 /** The share of a failed trial's harm that the next one keeps. */
 const RETREAT = { least: 0.85, most: 0.25 };
-const RANKING_WINDOWS = 2;
+/** An accuracy that falls to 0 has risen by infinity, from which no plan follows. */
+const MOST_RISE = 20;
 
-export interface TuneTask {
-  model: Module;
-  /** The mean loss of one window of `tokens` predictions, by its index. */
-  loss(window: number): tf.Scalar;
-  tokens: number;
-  searchWindows: number[];
-  /** Sets of windows that the search never sees. A check that fails uses one up. */
+/** The data comes in numbered pieces: windows of a text, or single samples. */
+export interface TuneData {
+  /** What a piece holds, and how many. */
+  unit: { name: "tokens" | "samples"; count: number };
+  search: number[];
+  /** Sets of pieces that the search never sees. A check that fails uses one up. */
   checks: number[][];
-  /** The rise in perplexity that is allowed: 0.01 is 1%. */
+  /** The logarithm of what should stay low, such as perplexity or the reciprocal of accuracy. */
+  score(pieces: number[]): Promise<number>;
+  /** Whether `score` is the loss itself, which is what gradients predict. */
+  isLoss: boolean;
+  ranking: RankingBatch[];
+}
+
+export interface TuneTask extends TuneData {
+  model: Module;
+  /** How much worse the score may get: 0.01 is 1%. */
   maxLoss: number;
   device: Generation;
   dumpStatsPath: string;
@@ -52,7 +61,8 @@ export interface TuneResult {
   layers: { name: string; bytes: number; rise: number; quantized: boolean }[];
   /** Each method's predicted rise with every layer quantized. */
   methods: Record<string, number>;
-  check: { baseline: number; perplexity: number; rise: number; tokens: number; attempts: number };
+  /** The results of `score` in bf16 and as tuned, on `count` tokens or samples. */
+  check: { baseline: number; score: number; count: number; attempts: number };
 }
 
 export const percent = (share: number): string => `${(100 * share).toFixed(2)}%`;
@@ -73,43 +83,42 @@ function chooseLayers(layers: Layer[], method: number, allowed: number): Layer[]
 }
 
 /** Runs `work` with these layers in FP8, and gives them their weights back. */
-function whileQuantized(layers: Layer[], method: number, numerics: Numerics, work: () => number): number {
-  const undos = layers.map(({ target, scales }) => {
-    const linear = target.part as Module;
-    const [plain, quantized] = [plainWeightOf(linear), float8Weight(target, scales[method], numerics)];
-    setQuantizedWeight(linear, quantized);
-    return () => (setPlainWeight(linear, plain), quantized.dispose());
-  });
+async function whileQuantized(layers: Layer[], method: number, numerics: Numerics, work: () => Promise<number>) {
+  const undo = undoAll(layers.map(({ target, scales }) => quantizeForTrial(target, scales[method], numerics)));
   try {
-    return work();
+    return await work();
   } finally {
-    for (const undo of undos) undo();
+    undo();
   }
 }
 
-const meanLoss = (task: TuneTask, windows: number[]) =>
-  sum(windows.map((window) => tf.tidy(() => task.loss(window).dataSync()[0]))) / windows.length;
+async function baselineOn(task: TuneTask, pieces: number[]): Promise<number> {
+  const score = await task.score(pieces);
+  if (Number.isFinite(score)) return score;
+  throw new UsageError(
+    `Even in bf16, the model's score on ${pieces.length * task.unit.count} ${task.unit.name} is 0 or not a number, so there is nothing to tune. Check the data.`,
+  );
+}
 
-function measureAndRank(task: TuneTask, config: FP8Config, numerics: Numerics) {
+async function measureAndRank(task: TuneTask, config: FP8Config, numerics: Numerics) {
   const run = new MeasuringRun(task.model, config, openLog());
   let baseline: number;
   try {
-    baseline = meanLoss(task, task.searchWindows);
+    baseline = await baselineOn(task, task.search);
   } finally {
     run.stop();
   }
   const measured = run.measurements();
   const methods = METHODS.map((scale_method) => config.with({ scale_method }).methods.default);
   const layers = run.targets
-    .filter((target) => measured.has(target.name) && takesFloat8Weight(target))
+    .filter((target) => measured.has(target.name))
     .map((target) => ({
       target,
       scales: methods.map((method) => moduleScales(target, method, numerics, measured.get(target.name))),
       harm: methods.map(() => 0),
     }));
   task.notify(`Ranking ${layers.length} layers under ${methods.length} scale methods`);
-  const losses = task.searchWindows.slice(0, RANKING_WINDOWS).map((window) => () => task.loss(window));
-  estimateHarm(layers, numerics, losses, task.tokens);
+  estimateHarm(layers, numerics, task.ranking);
   return { run, baseline, layers };
 }
 
@@ -119,9 +128,11 @@ function chooseMethod(layers: Layer[], allowed: number): number {
   return bytes.findIndex((count) => count >= 0.99 * Math.max(...bytes));
 }
 
-/** Trials of sets of layers under one method. Rises are of the mean loss, in nats. */
+/** Trials of sets of layers under one method. Rises are of the logarithmic score. */
 class Search {
   readonly budget: number;
+  /** The rise of the score for each nat of predicted harm. */
+  #risePerHarm = 1;
 
   constructor(
     private readonly task: TuneTask,
@@ -132,12 +143,13 @@ class Search {
     this.budget = Math.log1p(task.maxLoss);
   }
 
-  trial(chosen: Layer[], windows: number[], baseline: number): number {
+  async trial(chosen: Layer[], pieces: number[], baseline: number): Promise<number> {
     const { task, layers, method } = this;
-    const rise = whileQuantized(chosen, method, this.numerics, () => meanLoss(task, windows)) - baseline;
+    const rise = (await whileQuantized(chosen, method, this.numerics, () => task.score(pieces))) - baseline;
     const share = `${chosen.length} layers, ${percent(bytesOf(chosen) / bytesOf(layers))} of the bytes`;
-    const result = `${percent(Math.expm1(rise))} on ${windows === task.searchWindows ? "the search" : "unseen"} text`;
-    task.notify(`${METHODS[method]} on ${share}: ${result} (predicted ${percent(Math.expm1(harmOf(chosen, method)))})`);
+    const result = `${percent(Math.expm1(rise))} worse on ${pieces === task.search ? "the search" : "unseen"} ${task.unit.name}`;
+    const predicted = task.isLoss ? ` (predicted ${percent(Math.expm1(harmOf(chosen, method)))})` : "";
+    task.notify(`${METHODS[method]} on ${share}: ${result}${predicted}`);
     return Number.isNaN(rise) ? Infinity : rise;
   }
 
@@ -150,20 +162,22 @@ class Search {
   /** After a trial that failed. One trial is noisy, so the prediction counts as much as it does. */
   fewer(chosen: Layer[], rise: number): Layer[] {
     const harm = harmOf(chosen, this.method);
-    const factor = (AIM * this.budget) / ((rise + harm) / 2);
+    const factor = (AIM * this.budget) / ((rise + harm * this.#risePerHarm) / 2);
     return this.#within(harm * Math.min(Math.max(factor, RETREAT.most), RETREAT.least));
   }
 
-  choose(baseline: number): Layer[] {
+  async choose(baseline: number): Promise<Layer[]> {
     const { budget, layers, task } = this;
-    const whole = this.trial(layers, task.searchWindows, baseline);
+    const whole = await this.trial(layers, task.search, baseline);
     if (whole <= AIM * budget) return layers;
     // The layers that look cheapest are those whose harm was underestimated, so predictions are only ever raised.
-    let chosen = this.#within((AIM * budget) / Math.max(1, whole / harmOf(layers, this.method)));
-    // A mean rise of r comes with a variance of about 2r in each token's loss.
-    const noise = Math.sqrt((2 * budget) / (task.searchWindows.length * task.tokens));
+    const ratio = Math.min(whole, MOST_RISE) / harmOf(layers, this.method);
+    if (!task.isLoss) this.#risePerHarm = ratio;
+    let chosen = this.#within((AIM * budget) / Math.max(this.#risePerHarm, ratio));
+    // A mean rise of r comes with a variance of about 2r in each token's loss, or each sample's answer.
+    const noise = Math.sqrt((2 * budget) / (task.search.length * task.unit.count));
     for (;;) {
-      const rise = this.trial(chosen, task.searchWindows, baseline);
+      const rise = await this.trial(chosen, task.search, baseline);
       if (rise <= budget + noise) return chosen;
       chosen = this.fewer(chosen, rise);
     }
@@ -189,27 +203,34 @@ function describeChoice({ layers, method }: Search, chosen: Layer[], common: obj
 }
 
 /** Leaves the model as it was. The measurements are written only if a config passes its check. */
-export function tune(task: TuneTask): TuneResult {
+export async function tune(task: TuneTask): Promise<TuneResult> {
+  const { unit, maxLoss } = task;
   const common = { dump_stats_path: task.dumpStatsPath, device_for_scales: task.device.toUpperCase() };
-  const measuring = new FP8Config({ ...common, allowlist: { types: ["Linear"] } }, "tune");
+  const kinds = new Set(namedParts(task.model).map(([, part]) => patchFor(part)?.type));
+  const types = ["Linear", "Conv2d"].filter((type) => kinds.has(type));
+  const measuring = new FP8Config({ ...common, allowlist: { types: types.length > 0 ? types : ["Linear"] } }, "tune");
   const numerics = numericsOf(measuring);
-  task.notify(`Measuring on ${task.searchWindows.length * task.tokens} tokens`);
-  const { run, baseline, layers } = measureAndRank(task, measuring, numerics);
-  const search = new Search(task, layers, chooseMethod(layers, AIM * Math.log1p(task.maxLoss)), numerics);
-  let chosen = search.choose(baseline);
+  task.notify(`Measuring on ${task.search.length * unit.count} ${unit.name}`);
+  const { run, baseline, layers } = await measureAndRank(task, measuring, numerics);
+  const search = new Search(task, layers, chooseMethod(layers, AIM * Math.log1p(maxLoss)), numerics);
+  let chosen = await search.choose(baseline);
   let rise = Infinity;
-  for (const [index, windows] of task.checks.entries()) {
+  for (const [index, pieces] of task.checks.entries()) {
     if (index > 0) chosen = search.fewer(chosen, rise);
-    const plain = meanLoss(task, windows);
-    rise = search.trial(chosen, windows, plain);
+    const plain = await baselineOn(task, pieces);
+    rise = await search.trial(chosen, pieces, plain);
     if (rise > search.budget) continue;
     run.save();
-    const scores = { baseline: Math.exp(plain), perplexity: Math.exp(plain + rise), rise: Math.expm1(rise) };
-    const check = { ...scores, tokens: windows.length * task.tokens, attempts: index + 1 };
+    const check = { baseline: plain, score: plain + rise, count: pieces.length * unit.count, attempts: index + 1 };
+    if (!task.isLoss && check.count * maxLoss < 1) {
+      task.notify(
+        `One answer in ${check.count} is more than ${percent(maxLoss)}, so this check is coarse. Give more samples.`,
+      );
+    }
     return { ...describeChoice(search, chosen, common), check };
   }
   throw new UsageError(
-    `No config stayed within ${percent(task.maxLoss)} on unseen text: the last try gave ${percent(Math.expm1(rise))}. ` +
-      "Give a longer text, raise --check_tokens, or raise --max_loss.",
+    `No config stayed within ${percent(maxLoss)} on unseen ${unit.name}: the last try gave ${percent(Math.expm1(rise))}. ` +
+      `Give more data, raise --check_${unit.name}, or raise --max_loss.`,
   );
 }
