@@ -9,6 +9,7 @@ import { Linear, Module } from "../nn/index.js";
 import { isWithin, joinPath, listNames, parentPath } from "../nn/names.js";
 import { initialized, withoutWeights } from "../nn/placeholders.js";
 import { isParameter } from "../nn/variables.js";
+import { widenWeight } from "../quantization/tensors/layers.js";
 import { UsageError } from "../support/errors.js";
 import { backboneRules, origins, type Backbone } from "./families/backbone.js";
 import { labelsOf, maxLengthOf, parseConfig } from "./families/config.js";
@@ -202,9 +203,12 @@ export class Network {
     const keys = (["weight", "bias"] as const).filter((key) => layer[key]);
     if (labels.length === earlier.length) {
       const order = orderAmong(earlier, labels);
-      if (order) for (const key of keys) tf.tidy(() => layer[key]!.assign(tf.gather(layer[key]!, order)));
+      if (!order || order.every((from, to) => from === to)) return;
+      widenWeight(layer)?.dispose();
+      for (const key of keys) tf.tidy(() => layer[key]!.assign(tf.gather(layer[key]!, order)));
       return;
     }
+    widenWeight(layer)?.dispose();
     const resized = buildEmpty(this.#head, this.config);
     for (const key of keys) {
       const [old, variable] = [layer[key]!, initialized(layerIn(resized)[key]!)];

@@ -41,7 +41,8 @@ const FILES = {
   ),
   "text.yaml": recipe(
     "TextClassifier",
-    { pretrained: fixture("bert"), lora: {} },
+    // Under dropout, adapters on these random weights learn nothing in so few steps.
+    { pretrained: fixture("bert"), lora: {}, config: { hidden_dropout_prob: 0, attention_probs_dropout_prob: 0 } },
     "LabeledTextData",
     { path: "reviews.csv", text: "body", label: "mood" },
     70,

@@ -1,6 +1,7 @@
 import { cpSync, readFileSync, rmSync } from "node:fs";
 import * as tf from "@tensorflow/tfjs";
-import { LabeledTextData, loadModel, optim, seedEverything, TextClassifier } from "trencadis";
+import { Float8WeightOnlyConfig, LabeledTextData, loadModel, optim, quantize } from "trencadis";
+import { seedEverything, TextClassifier } from "trencadis";
 import { expect, test } from "vitest";
 import { makeTrainer } from "../trainer/helpers.js";
 import { capturePrinted, EXPECTED, files, fixture, REVIEWS } from "./helpers.js";
@@ -135,4 +136,24 @@ test("mistakes in the settings are named", async () => {
     /only the class "complaint"/,
   );
   expect(() => new TextClassifier({})).toThrow(/needs pretrained/);
+});
+
+test("a quantized head takes its classes in another order, or other classes", async () => {
+  const model = quantize(await TextClassifier.fromPretrained(fixture("bert")), new Float8WeightOnlyConfig());
+  const pretrained = files({})("out");
+  model.savePretrained(pretrained);
+  const turned = new TextClassifier({ pretrained, classes: model.classes.toReversed() });
+  expectSame(await turned.predict(SAMPLES), await model.predict(SAMPLES));
+  const { classifier } = new TextClassifier({ pretrained, classes: ["a", "b", "c"] });
+  expect(classifier.weight).toMatchObject({ shape: [3, 16], trainable: true });
+});
+
+test("a quantized model of amounts is saved with the same answers, and stays quantized", async () => {
+  const { path, model } = await trained({ label: "price" }, { trainer: { maxEpochs: 1 } });
+  const answers = await quantize(model, new Float8WeightOnlyConfig()).predict(SAMPLES);
+  const [{ weight }, tensors] = [model.classifier, tf.memory().numTensors];
+  model.savePretrained(path("out"));
+  expect([model.classifier.weight === weight, tf.memory().numTensors]).toEqual([true, tensors]);
+  expect(await model.predict(SAMPLES)).toEqual(answers);
+  expectSame(await (await loadModel(path("out"))).predict(SAMPLES), answers);
 });

@@ -15,6 +15,7 @@ import { isWithin } from "../../nn/names.js";
 import { assignCopy, copyOf } from "../../nn/variables.js";
 import { AdamW } from "../../optim/index.js";
 import { addLora, loraOptions } from "../../quantization/lora/adapters.js";
+import { setQuantizedWeight, widenWeight } from "../../quantization/tensors/layers.js";
 import { UsageError } from "../../support/errors.js";
 import type { Stage, TrainerEvent } from "../../trainer/events.js";
 import type { OptimizerConfig, SetupContext } from "../../trainer/training-module.js";
@@ -222,8 +223,11 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
 
   /** Writes a folder that transformers loads. Its head gives amounts in their own units, as transformers expects. */
   protected save(folder: string, extras: Extras, options?: SaveOptions): void {
-    const { weight, bias } = this.network.lastLayer;
-    const variables = this.labels.task === "regression" && bias ? [weight, bias] : [];
+    const [layer, hasAmounts] = [this.network.lastLayer, this.labels.task === "regression"];
+    // Rescaling a quantized weight would round it again.
+    const quantized = hasAmounts ? widenWeight(layer) : undefined;
+    const { weight, bias } = layer;
+    const variables = hasAmounts && bias ? [weight, bias] : [];
     const originals = variables.map(copyOf);
     try {
       this.#rescaleHead(this.labels, "to units");
@@ -231,6 +235,10 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
     } finally {
       variables.forEach((variable, at) => assignCopy(variable, originals[at]));
       tf.dispose(originals);
+      if (quantized) {
+        setQuantizedWeight(layer, quantized);
+        weight.dispose();
+      }
     }
   }
 

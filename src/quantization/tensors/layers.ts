@@ -49,6 +49,14 @@ export function setPlainWeight(layer: Module, weight: tf.Variable): void {
   Reflect.set(layer, fieldOf(layer), weight);
 }
 
+/** Gives a quantized linear module the float32 values of its weight. Returns the quantized one, which is not disposed. */
+export function widenWeight(layer: Module): QuantizedTensor | undefined {
+  const quantized = quantizedWeightOf(layer);
+  const plain = quantized && tf.tidy(() => tf.variable(quantized.dequantize()));
+  if (plain) setPlainWeight(layer, plain);
+  return quantized;
+}
+
 /** A module whose names are those of `namedParts(model)`. */
 export function asModule(model: Model): Module {
   if (model instanceof Module) return model;
