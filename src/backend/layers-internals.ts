@@ -213,22 +213,24 @@ export function updateRuleOf(optimizer: tf.Optimizer) {
     },
   });
   const { learningRate: rate, epsilon: eps } = o;
-  if (optimizer instanceof tf.MomentumOptimizer) {
+  // To `instanceof`, every tfjs optimizer is of every optimizer class.
+  const is = (kind: unknown) => optimizer.constructor === kind;
+  if (is(tf.MomentumOptimizer)) {
     const rule = o.useNesterov ? "nesterov" : "momentum";
     return step({ rule, rate: -valueOf(o.c), decay: valueOf(o.m) }, [o.accumulations]);
   }
-  if (optimizer instanceof tf.SGDOptimizer) return step({ rule: "sgd", rate: -valueOf(o.c) }, []);
-  if (optimizer instanceof tf.RMSPropOptimizer) {
+  if (is(tf.SGDOptimizer)) return step({ rule: "sgd", rate: -valueOf(o.c) }, []);
+  if (is(tf.RMSPropOptimizer)) {
     const slots = [o.accumulatedMeanSquares, o.accumulatedMoments, ...(o.centered ? [o.accumulatedMeanGrads] : [])];
     return step(
       { rule: o.centered ? "centeredRmsProp" : "rmsProp", rate, decay: o.decay, momentum: o.momentum, eps },
       slots,
     );
   }
-  if (optimizer instanceof tf.AdagradOptimizer) {
+  if (is(tf.AdagradOptimizer)) {
     return step({ rule: "adagrad", rate, eps: tf.backend().epsilon() }, [o.accumulatedGrads]);
   }
-  if (optimizer instanceof tf.AdadeltaOptimizer) {
+  if (is(tf.AdadeltaOptimizer)) {
     return step({ rule: "adadelta", rate, decay: o.rho, eps }, [o.accumulatedGrads, o.accumulatedUpdates]);
   }
   const corrected = rate / (valueOf(o.iteration) * o.decay + 1) / (1 - valueOf(o.accBeta1));

@@ -3,6 +3,8 @@ import fc from "fast-check";
 import { fused, toStorage } from "trencadis";
 import { expect, test } from "vitest";
 import { adamUpdate, writeTokens } from "../../src/backend/index.js";
+import { linearCrossEntropy } from "../../src/backend/fused/head-loss.js";
+import { int8Product } from "../../src/backend/fused/int8.js";
 import { blockAmax, dequantize, quantize } from "../../src/backend/fused/quantize.js";
 import { recur } from "../../src/backend/fused/recurrent.js";
 import { score } from "../../src/backend/fused/scores.js";
@@ -70,6 +72,9 @@ function recordCalls() {
       tf.grad((x) => recur(cell, { x, ...given, mask: tf.ones([3, 5], "bool") }))(normal([3, 5, 2 * gates]));
     }
     tf.grads((x, f) => tf.depthwiseConv2d(x, f, 2, "same"))([images, filter]);
+    int8Product({ a: matrix, b: normal([6, 7]), bias: normal([7]) }, { output: "bfloat16" });
+    const tied = (table) => linearCrossEntropy(tf.gather(table, ids), table, undefined, ids);
+    tf.grad(tied)(normal([9, 2]));
     fused.attention(normal([2, 1, 4, 2]), images, images, { length: 3 });
   } finally {
     Object.assign(addon, real);
