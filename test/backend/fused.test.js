@@ -99,6 +99,9 @@ describePaths("fused kernels", () => {
       return [...results, tf.scalar(sumOfSquares([start, gradient]))];
     };
     expectSameAsTfjs(steps, () => [normal([33, 601]), normal([33, 601], 2)], { tolerance: 2e-5 });
+    // As in an embedding, where most rows get no gradient.
+    const fewRows = () => tf.mul(normal([33, 601], 2), tf.oneHot([3, 4, 32], 33).sum(0).expandDims(1).toFloat());
+    expectSameAsTfjs(steps, () => [normal([33, 601]), fewRows()], { tolerance: 2e-5 });
   });
 });
 

@@ -138,12 +138,30 @@ void SwiGluGradient(const float* gate, const float* up, const float* dy, float* 
 // The moments of a weight that gets no gradient decay into subnormals, which some CPUs are very slow on.
 INLINE Floats WithoutSubnormals(Floats x) { return Abs(x) < 0x1p-120f ? Floats{} : x; }
 
+INLINE bool IsZero(Bits bits) {
+#if defined(__AVX512F__)
+  return _mm512_test_epi32_mask((__m512i)bits, (__m512i)bits) == 0;
+#elif defined(__AVX2__)
+  return _mm256_testz_si256((__m256i)bits, (__m256i)bits);
+#else
+  uint32_t any = 0;
+  for (size_t lane = 0; lane < kLanes; lane++) any |= bits[lane];
+  return any == 0;
+#endif
+}
+
 void Adam(const AdamFactors& factors, const float* gradient, float* parameter, float* m, float* v, size_t n) {
   const AdamFactors f = factors;
   ForEachVector(n, [=](size_t i, auto part) {
     const Floats g = Load(gradient + i, part) * f.gradientScale;
-    const Floats first = WithoutSubnormals(Load(m + i, part) * f.beta1 + g * f.rest1);
-    const Floats second = WithoutSubnormals(Load(v + i, part) * f.beta2 + g * g * f.rest2);
+    const Floats oldFirst = Load(m + i, part), oldSecond = Load(v + i, part);
+    // Most rows of a large embedding have never had a gradient. Their moments stay zero, and they only decay.
+    if (IsZero((Bits)g | (Bits)oldFirst | (Bits)oldSecond) && f.eps > 0) {
+      if (f.keep != 1) Store(parameter + i, Load(parameter + i, part) * f.keep, part);
+      return;
+    }
+    const Floats first = WithoutSubnormals(oldFirst * f.beta1 + g * f.rest1);
+    const Floats second = WithoutSubnormals(oldSecond * f.beta2 + g * g * f.rest2);
     Store(m + i, first, part);
     Store(v + i, second, part);
     const Floats change = first / (Sqrt(second) * f.rootScale + f.eps) * f.stepSize;
