@@ -83,10 +83,46 @@ function propagate(node: TapeNode, wanted: Set<number>, totals: Map<number, tf.T
   }
 }
 
+/** Gets each gradient as soon as it is complete, while the backward pass goes on. */
+export interface GradientSink {
+  /** The tensors that will get a gradient, in the order of `take`. */
+  begin(xs: tf.Tensor[]): void;
+  /** Consumes a gradient, and returns the tensor that the pass is to give in its place. */
+  take(gradient: tf.Tensor): tf.Tensor;
+  /** Called before anything that `take` returned is read. */
+  end(): void;
+}
+
+/** For each of `xs` that `y` depends on, the last node to add to its gradient. They are in the order of completion. */
+function completingNodes(tape: TapeNode[], y: tf.Tensor, xs: tf.Tensor[], wanted: Set<number>) {
+  const sources = new Map(xs.map((x) => [x.id, x]));
+  const reached = new Set([y.id]);
+  const completing = new Map<tf.Tensor, TapeNode>();
+  for (const node of tape.toReversed()) {
+    if (!node.outputs.some(({ id }) => reached.has(id))) continue;
+    for (const input of Object.values(node.inputs)) {
+      if (!input || !wanted.has(input.id)) continue;
+      reached.add(input.id);
+      const x = sources.get(input.id);
+      if (x) completing.delete(x);
+      if (x) completing.set(x, node);
+    }
+  }
+  return [...completing];
+}
+
 /** Consumes a tape. Each gradient has the storage of its tensor or a wider one. */
-export function backpropagate(tape: TapeNode[], y: tf.Tensor, dy: tf.Tensor | undefined, xs: tf.Tensor[]) {
+export function backpropagate(
+  tape: TapeNode[],
+  y: tf.Tensor,
+  dy: tf.Tensor | undefined,
+  xs: tf.Tensor[],
+  sink?: GradientSink,
+) {
   const wanted = dependents(tape, xs);
   const sources = new Set(xs.map((x) => x.id));
+  const awaited = sink ? completingNodes(tape, y, xs, wanted) : [];
+  sink?.begin(awaited.map(([x]) => x));
   const totals = new Map<number, tf.Tensor>();
   try {
     if (wanted.has(y.id)) totals.set(y.id, tf.keep(dy ? tf.clone(dy) : tf.ones(y.shape)));
@@ -98,7 +134,13 @@ export function backpropagate(tape: TapeNode[], y: tf.Tensor, dy: tf.Tensor | un
         totals.get(id)?.dispose();
         totals.delete(id);
       }
+      while (sink && awaited[0]?.[1] === node) {
+        const [[x]] = awaited.splice(0, 1);
+        // The tape cannot tell that a path through integers has no gradient.
+        totals.set(x.id, tf.keep(sink.take(totals.get(x.id) ?? tf.zeros(x.shape))));
+      }
     }
+    sink?.end();
     return xs.map((x) => {
       const total = totals.get(x.id);
       return total && toStorage(total, storageOf(x) === "float32" ? "float32" : storageOf(total));
@@ -115,14 +157,20 @@ export function afterBackward(callback: () => void): void {
   pendingAfterBackward.add(callback);
 }
 
-export function differentiate(f: () => tf.Tensor, xs: tf.Tensor[], dy?: tf.Tensor, allowNone = false): Gradients {
+export function differentiate(
+  f: () => tf.Tensor,
+  xs: tf.Tensor[],
+  dy?: tf.Tensor,
+  allowNone = false,
+  sink?: GradientSink,
+): Gradients {
   if (xs.length === 0) throw new Error("gradients() received an empty list of xs.");
   if (dy && dy.dtype !== "float32") throw new Error(`dy must have 'float32' dtype, but has '${dy.dtype}'`);
   const tape: TapeNode[] = [];
   try {
     const value = recordOn(tape, () => tf.tidy("forward", f), xs);
     if (!(value instanceof tf.Tensor)) throw new Error("The result y returned by f() must be a tensor.");
-    const grads = backpropagate(tape, value, dy ?? undefined, xs);
+    const grads = backpropagate(tape, value, dy ?? undefined, xs, sink);
     if (!allowNone && grads.every((grad) => !grad)) {
       throw new Error(
         "Cannot compute gradient of y=f(x) with respect to x. " +

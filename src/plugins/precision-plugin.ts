@@ -1,6 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
-import { differentiate } from "../backend/backward.js";
+import { differentiate, type GradientSink } from "../backend/backward.js";
 import { isRecordingGradients } from "../backend/engine-hook.js";
 import { sumOfSquares } from "../backend/index.js";
 import { precisionPolicy } from "../backend/kernel-precision.js";
@@ -228,11 +228,17 @@ export class PrecisionPlugin implements Stateful {
   }
 
   /** The loss and its unscaled gradients, one for each variable that it depends on. */
-  gradients(loss: () => tf.Scalar, variables: tf.Variable[]): { value: tf.Scalar; grads: (tf.Tensor | undefined)[] } {
+  gradients(
+    loss: () => tf.Scalar,
+    variables: tf.Variable[],
+    /** @internal */ sink?: GradientSink,
+  ): { value: tf.Scalar; grads: (tf.Tensor | undefined)[] } {
     const scale = this.lossScale;
     const seed = scale === 1 ? undefined : tf.scalar(scale);
+    // A subclass may work on this rank's own gradients, or take them twice.
+    const ownSink = this.gradients === PrecisionPlugin.prototype.gradients ? sink : undefined;
     try {
-      const { value, grads } = differentiate(() => this.forward(loss), variables, seed, true);
+      const { value, grads } = differentiate(() => this.forward(loss), variables, seed, true, ownSink);
       this.settleHeads();
       if (!seed) return { value: value as tf.Scalar, grads };
       const unscale = (grad: tf.Tensor) => precisionPolicy.with(null, () => tf.div(grad, seed));

@@ -10,6 +10,7 @@ import type { Module } from "../nn/index.js";
 import type { Optimizer } from "../optim/index.js";
 import { UsageError } from "../support/errors.js";
 import type { State } from "../support/state.js";
+import { AverageDuringBackward } from "./parallel/early-average.js";
 import { sumGradients } from "./parallel/gradient-sums.js";
 import type { ParallelPlan } from "./parallel/plan.js";
 import { BufferMirror, copyFromFirstRank, requireSameBatch, variablesOf } from "./parallel/replicas.js";
@@ -17,7 +18,7 @@ import { nestLayouts } from "./parallel/slices.js";
 import { type Direction, mapGradients, mapOptimizerState, mapWeights, parametersOf } from "./parallel/state.js";
 import { ZeroPartition } from "./parallel/zero.js";
 import { Strategy } from "./strategy.js";
-import type { Gradients, PendingGradients, RankSet, WeightedGradients, WeightedSum } from "./strategy.js";
+import type { EarlyAverage, Gradients, PendingGradients, RankSet, WeightedGradients, WeightedSum } from "./strategy.js";
 
 /** Data parallelism, ZeRO and tensor parallelism, in any combination. The named strategies only choose a plan. */
 export abstract class ParallelStrategy extends Strategy {
@@ -28,6 +29,7 @@ export abstract class ParallelStrategy extends Strategy {
   #layouts: ShardLayouts = new Map();
   #shared = new WeakSet<tf.Variable>();
   #hasComparedBatches = false;
+  #earlyAverage: AverageDuringBackward | undefined;
   #fit: { optimizer: Optimizer; outlivesFit: boolean; buffers: BufferMirror; zero?: ZeroPartition } | undefined;
 
   constructor(plan: ParallelPlan) {
@@ -155,7 +157,7 @@ export abstract class ParallelStrategy extends Strategy {
 
   override releaseOptimizer(): void {
     this.#fit?.zero?.dispose();
-    this.#fit = undefined;
+    this.#fit = this.#earlyAverage = undefined;
   }
 
   override shardBatch<Batch>(batch: Batch): Batch {
@@ -164,12 +166,23 @@ export abstract class ParallelStrategy extends Strategy {
     return batch;
   }
 
+  /** @internal */
+  override averageEarly(): EarlyAverage | undefined {
+    // ZeRO and tensor parallelism use the link during the backward pass, and a subclass may reduce in its own way.
+    const isPlain = this.#zeroStage === 0 && this.tensorSize === 1 && this.dataGroup.size > 1;
+    if (!isPlain || this.reduceGradients !== ParallelStrategy.prototype.reduceGradients) return undefined;
+    const { group, parameters } = this.#summing();
+    return (this.#earlyAverage = new AverageDuringBackward(group, parameters));
+  }
+
   override accumulate(batch: WeightedGradients): WeightedGradients {
     return this.#accumulatesSlices ? this.#average(batch) : batch;
   }
 
   override reduceGradients(window: WeightedGradients): Gradients {
-    return this.#accumulatesSlices || this.dataGroup.size === 1 ? window.gradients : this.#average(window).gradients;
+    const isAveraged = this.#earlyAverage?.hasAveraged || this.#accumulatesSlices;
+    this.#earlyAverage = undefined;
+    return isAveraged || this.dataGroup.size === 1 ? window.gradients : this.#average(window).gradients;
   }
 
   override gradientNorm(gradients: Gradients): number {

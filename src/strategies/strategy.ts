@@ -1,11 +1,18 @@
 import type * as tf from "@tensorflow/tfjs";
 import type { Accelerator } from "../accelerators/index.js";
+import type { GradientSink } from "../backend/backward.js";
 import { ALONE, type Communicator } from "../distributed/index.js";
 import type { Module } from "../nn/index.js";
 import { gradientNorm, type Optimizer, type Scheduler } from "../optim/index.js";
 import type { Precision } from "../precision/index.js";
 import { UsageError } from "../support/errors.js";
 import type { State } from "../support/state.js";
+
+/** @internal Every rank must `end` it, with or without a backward pass. */
+export interface EarlyAverage extends GradientSink {
+  /** The samples or tokens behind the gradients. With 0, they are left for `reduceGradients`. */
+  weight: number;
+}
 
 export type Gradients = Map<tf.Variable, tf.Tensor>;
 
@@ -125,6 +132,11 @@ export abstract class Strategy {
   allGather<T>(purpose: string, value: T, among?: RankSet): T[];
   allGather<T>(_purpose: string, value: T): T[] {
     return [value];
+  }
+
+  /** @internal For a batch that makes a whole step, if its gradients can be sent while they are computed. */
+  averageEarly(): EarlyAverage | undefined {
+    return undefined;
   }
 
   /** @internal What to add to the pending gradients for a batch. It may dispose those it is given. A weight of 0 is no batch. */

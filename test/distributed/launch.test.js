@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { TYPE_CODES } from "../../src/backend/addon.js";
 import { rankAddon } from "../../src/distributed/communication/rank-addon.js";
 import { findPlacement } from "../../src/distributed/launch/placement.js";
 import { temporaryFolder } from "../trainer/helpers.js";
@@ -109,4 +110,12 @@ test("the addon refuses arguments that do not fit, and survives them", () => {
         y,
       ),
     ).toThrow(/a group lists/);
+
+  expect(() => addon.startAverage(x)).toThrow(/no pass has begun/);
+  addon.beginAverages([0], 1, new Uint8Array(0));
+  expect(() => addon.startAverage(addon.allocate(TYPE_CODES.int32, 4))).toThrow(/only float32/);
+  const released = addon.allocate(0, 1 << 24);
+  addon.startAverage(released);
+  addon.release(released);
+  expect(addon.finishAverages()).toBe(1);
 });

@@ -1,5 +1,6 @@
 // Each scenario trains through the public API, and gives numbers that must not depend on how it was spread over ranks.
 // `layout` has the Trainer's devices and strategy, and `replicas`: how many batches one turn takes.
+import { createHash } from "node:crypto";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 
@@ -102,6 +103,45 @@ export async function branching(trencadis, layout, accumulateGradBatches = 1) {
   await trainer.fit(model, { train });
   const [seenByFirstRank] = trainer.strategy.allGather("peeking", peeked);
   return { steps: [trainer.globalStep], weights: valuesOf(model.stateDict()), seenByFirstRank };
+}
+
+/** The same fit twice: with gradients sent during the backward pass, and after it, as a strategy's own reduction is. */
+export async function earlyAndLate(trencadis, devices, precision) {
+  const { nn, optim, DDPStrategy, TrainingModule } = trencadis;
+  class Late extends DDPStrategy {
+    reduceGradients(window) {
+      return super.reduceGradients(window);
+    }
+  }
+  const fit = async (strategy) => {
+    trencadis.seedEverything(8);
+    const events = [];
+    const marked = tf.customGrad((x) => ({ value: x.clone(), gradFunc: (dy) => (events.push("backward"), dy) }));
+    const model = Object.assign(new TrainingModule(), {
+      // Several messages long, used twice, sharing one gradient tensor, and unused.
+      first: new nn.Linear(2, 700),
+      twice: new nn.Linear(700, 700),
+      twins: [0, 1].map(() => tf.variable(tf.ones([700]))),
+      unused: new nn.Linear(1, 1),
+      trainingStep({ xs }) {
+        const y = model.twice.forward(model.twice.forward(marked(model.first.forward(xs))));
+        return tf.mean(tf.square(tf.mul(y, tf.add(...model.twins))));
+      },
+      configureOptimizers: () => new optim.SGD(model.parameters(), { lr: 0.1, weightDecay: 0.1 }),
+    });
+    const { trainer } = makeTrainer(trencadis, { devices, strategy: () => strategy }, { maxEpochs: 1, precision });
+    trainer.on("trainBatchStart", ({ batchIndex }) => {
+      const group = strategy.dataGroup;
+      const { startAverage } = Object.getPrototypeOf(group);
+      group.startAverage = (tensor) => (batchIndex === 0 && events.push("sent"), startAverage.call(group, tensor));
+    });
+    // Batches differ in weight, and the last turn has one only.
+    const train = Array.from({ length: 2 * devices + 1 }, (_, i) => ({ xs: tf.fill([1 + i, 2], Math.sin(i)) }));
+    await trainer.fit(model, train);
+    const bytes = Float32Array.from(valuesOf(model.stateDict()));
+    return { events, weights: createHash("sha256").update(bytes).digest("hex") };
+  };
+  return { early: await fit(new DDPStrategy()), late: await fit(new Late()) };
 }
 
 /** The amax histories, after steps too small to move the weights. */

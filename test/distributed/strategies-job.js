@@ -87,6 +87,7 @@ export default async function job(world, { folder, resumes, saves, isThorough })
     results.stock[name] = await scenarios.stockModel(trencadis, layout);
     results.branching[name] = await scenarios.branching(trencadis, layout);
   }
+  results.sending = await scenarios.earlyAndLate(trencadis, world.size, world.size === 3 ? "16-mixed" : "bf16-mixed");
   if (!isThorough || world.size > 2) return results;
   return {
     ...results,

@@ -57,6 +57,19 @@ describe.for([2, 3, 4])("on %i ranks", (ranks) => {
       expect((await results(skip)).map(({ collectives }) => collectives)).toEqual(Array(ranks).fill(31));
     });
 
+    test("ddp sends gradients during the backward pass, and gets the bits of sending them after it", async ({
+      skip,
+    }) => {
+      const ranksResults = await results(skip);
+      for (const { sending } of ranksResults) {
+        expect(sending.early.events.slice(0, 7)).toEqual([...Array(4).fill("sent"), "backward", "sent", "sent"]);
+        expect(sending.late.events).not.toContain("sent");
+        expect([sending.early.weights, sending.late.weights]).toEqual(
+          Array(2).fill(ranksResults[0].sending.late.weights),
+        );
+      }
+    });
+
     test.for(names)("%s gives one process's losses and weights, the same on every rank", async (name, { skip }) => {
       const [first, ...others] = await results(skip);
       expectClose(first.llama[name], await oneProcess(name));

@@ -3,6 +3,7 @@ import { type ElementType, type Handle, TYPE_CODES } from "../../backend/addon.j
 import { withoutGradients } from "../../backend/engine-hook.js";
 import { precisionPolicy } from "../../backend/kernel-precision.js";
 import { elementTypeOf } from "../../backend/native-backend.js";
+import { storageOf, toStorage } from "../../backend/storage.js";
 import { UsageError } from "../../support/errors.js";
 import { evenSizes, startsOf, sum } from "../sizes.js";
 import type { Communicator, Reduction, Split } from "./communicator.js";
@@ -28,9 +29,9 @@ function produce(shape: number[], type: ElementType, fill: (handle: Handle) => v
 }
 
 /** Goes through the backend, where a recording for a replay sees the call and knows that it cannot repeat it. */
-function callAddon(call: (addon: RankAddon) => void): void {
+function callAddon<T>(call: (addon: RankAddon) => T): T {
   try {
-    call(requireNativeBackend().addon as unknown as RankAddon);
+    return call(requireNativeBackend().addon as unknown as RankAddon);
   } catch (error) {
     throw failureError() ?? error;
   }
@@ -63,6 +64,25 @@ export class Group implements Communicator {
         if (!isDirect) callAddon((addon) => addon.gatherAcross(this.members, y, ownStart, counts, y));
       }),
     );
+  }
+
+  /** @internal Announces, by number, the tensors that `startAverage` will be given. It does not wait for the others. */
+  beginAverages(weight: number, tensors: readonly number[]): void {
+    callAddon((addon) => addon.beginAverages(this.members, weight, pack(["the backward pass", tensors.join()])));
+  }
+
+  /** @internal Consumes `tensor`. The result must not be read before `finishAverages`. */
+  startAverage(tensor: tf.Tensor): tf.Tensor {
+    const isOwn = storageOf(tensor) === "float32" && requireNativeBackend().claim(tensor);
+    const own = isOwn ? tensor : plainly(() => tf.mul(toStorage(tensor, "float32"), 1));
+    if (!isOwn) tensor.dispose();
+    callAddon((addon) => addon.startAverage(handleOf(own)));
+    return own;
+  }
+
+  /** @internal False if the tensors were left as they were, since a rank announced others or had no weight. */
+  finishAverages(): boolean {
+    return callAddon((addon) => addon.finishAverages()) === 1;
   }
 
   allGather<T extends tf.Tensor>(tensor: T, split: Split = {}): T {

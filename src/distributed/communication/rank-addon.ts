@@ -29,6 +29,9 @@ export interface RankAddon {
     factors: Float32Array,
   ): void;
   gatherAcross(members: readonly number[], x: Handle, xStart: number, counts: readonly number[], y: Handle): void;
+  beginAverages(members: readonly number[], weight: number, plan: Uint8Array): void;
+  startAverage(x: Handle): void;
+  finishAverages(): number;
 }
 
 export const rankAddon = (): RankAddon => loadNativeEngine().addon as unknown as RankAddon;

@@ -19,6 +19,7 @@ size_t BytesOf(const View& buffer) { return buffer.count * SizeOf(buffer.type); 
 }  // namespace
 
 Pool::~Pool() {
+  for (const auto& loan : loans_) loan.second.wait();
   for (const View& buffer : buffers_) {
     if (BytesOf(buffer) < kArenaBytes) std::free(buffer.data);
   }
@@ -44,6 +45,7 @@ size_t Pool::Allocate(Type type, size_t count) {
 
 void Pool::Release(size_t handle) {
   const View buffer = Get(handle);
+  if (const auto loan = loans_.extract(handle)) loan.mapped().wait();
   const size_t bytes = BytesOf(buffer);
   buffers_[handle - 1] = View{};
   freeHandles_.push_back(handle);

@@ -1,6 +1,8 @@
 #pragma once
 
 #include <cstddef>
+#include <future>
+#include <unordered_map>
 #include <vector>
 
 #include "core/arena.h"
@@ -26,10 +28,13 @@ class Pool {
   size_t Allocate(Type type, size_t count);
   void Release(size_t handle);
   const View& Get(size_t handle) const;
+  // Another thread works on the buffer until `returned` is ready, so releasing it waits for that.
+  void Lend(size_t handle, std::shared_future<void> returned) { loans_[handle] = std::move(returned); }
 
  private:
   std::vector<View> buffers_;
   std::vector<size_t> freeHandles_;
+  std::unordered_map<size_t, std::shared_future<void>> loans_;
   Arena arena_;
 };
 

@@ -157,6 +157,8 @@ void SetThreadCount(size_t count) { Shared().Resize(count); }
 
 size_t AvailableThreads() { return insideLoop ? 1 : Shared().size.load(); }
 
+void LeaveThreadPoolToOthers() { insideLoop = true; }
+
 bool Tasks::Next(size_t& task) {
   if (isPooled_) return Shared().Take(extent_, done_, task);
   return (task = done_++) < extent_;

@@ -14,6 +14,9 @@ void SetThreadCount(size_t count);
 // How many threads a loop started here would get: 1 inside another parallel loop.
 size_t AvailableThreads();
 
+// From now on, the loops that this thread starts run on it alone.
+void LeaveThreadPoolToOthers();
+
 // The tasks that one thread gets. They are mostly neighbours, so it keeps its part of a tensor from loop to loop.
 class Tasks {
  public:

@@ -31,6 +31,8 @@ class Link {
   // The longest message, a multiple of 4 bytes.
   size_t chunk = 0;
   double timeoutSeconds = 1800;
+  // Whether a thread other than the one that opened it may use it, one at a time.
+  bool servesOtherThreads = true;
 
   // Sends messages[i] to members[i] and replaces it with what that member sent, which lasts until the next call.
   // This rank's own entry stays. All members must give the same tag.

@@ -13,7 +13,7 @@ struct MpiStatus {
   int source, tag, error, cancelled;
   size_t count;
 };
-constexpr int kAnyTag = -1, kThreadFunneled = 1;
+constexpr int kAnyTag = -1, kThreadSerialized = 2;
 // The standard promises tags up to 32767. The last is a rank's farewell.
 constexpr uint32_t kFarewell = 32767;
 
@@ -43,7 +43,8 @@ class MpiLink final : public Link {
   explicit MpiLink(const std::string& name)
       : mpi_(name), world_(mpi_.Find("ompi_mpi_comm_world")), byte_(mpi_.Find("ompi_mpi_byte")) {
     int provided, ownRank, ranks;
-    mpi_.Function<int*, char***, int, int*>("MPI_Init_thread")(nullptr, nullptr, kThreadFunneled, &provided);
+    mpi_.Function<int*, char***, int, int*>("MPI_Init_thread")(nullptr, nullptr, kThreadSerialized, &provided);
+    servesOtherThreads = provided >= kThreadSerialized;
     mpi_.Function<MpiHandle, int*>("MPI_Comm_rank")(world_, &ownRank);
     mpi_.Function<MpiHandle, int*>("MPI_Comm_size")(world_, &ranks);
     rank = static_cast<size_t>(ownRank), size = static_cast<size_t>(ranks);

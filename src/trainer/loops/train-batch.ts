@@ -1,5 +1,6 @@
 import * as tf from "@tensorflow/tfjs";
 import type { Gradients } from "../../strategies/index.js";
+import type { EarlyAverage } from "../../strategies/strategy.js";
 import { UsageError } from "../../support/errors.js";
 import { LayersModule } from "../layers-module.js";
 import { readStepOutput, weightOf } from "../batch.js";
@@ -31,7 +32,13 @@ function checkLoss(output: unknown): { loss: tf.Scalar; weight?: number } {
 }
 
 /** The forward and backward pass. Undefined if the batch is skipped. */
-function differentiateBatch(run: Run, optimization: Optimization, batch: unknown, batchIndex: number) {
+function differentiateBatch(
+  run: Run,
+  optimization: Optimization,
+  batch: unknown,
+  batchIndex: number,
+  early?: EarlyAverage,
+) {
   const { module, trainer } = run;
   const variables = optimization.trainableVariables();
   const { metrics, precisionPlugin, progress, strategy } = trainer;
@@ -54,11 +61,13 @@ function differentiateBatch(run: Run, optimization: Optimization, batch: unknown
     const checked = checkLoss(output);
     weight = checked.weight ?? weightOf(shard);
     if (weight === 0) throw SKIPPED;
+    if (early && optimization.window.isEmpty) early.weight = weight;
     if (penalties.length > 0 && !isStock)
       run.notify("The penalties of the layers' regularizers are added to the loss.");
     return penalties.reduce<tf.Scalar>((total, penalty) => tf.add(total, penalty), checked.loss);
   };
-  const differentiate = () => withStream(randomKey, () => precisionPlugin.gradients(() => forward(entries), variables));
+  const differentiate = () =>
+    withStream(randomKey, () => precisionPlugin.gradients(() => forward(entries), variables, early));
 
   let result: ReturnType<typeof differentiate>;
   try {
@@ -97,10 +106,13 @@ export function trainOnBatch(
   batch: unknown,
   batchIndex: number,
 ): number | undefined {
-  const result = batch === undefined ? undefined : differentiateBatch(run, optimization, batch, batchIndex);
+  const { settings, strategy } = run.trainer;
+  const early = settings.accumulateGradBatches === 1 ? strategy.averageEarly() : undefined;
+  const result = batch === undefined ? undefined : differentiateBatch(run, optimization, batch, batchIndex, early);
+  early?.end();
   optimization.freePastStates();
   const own = result ?? { gradients: new Map(), weight: 0 };
-  const { gradients, weight } = run.trainer.strategy.accumulate(own);
+  const { gradients, weight } = strategy.accumulate(own);
   if (gradients !== own.gradients) tf.dispose([...own.gradients.values()]);
   if (weight > 0) optimization.window.add(gradients, weight);
   return result?.loss;
