@@ -1,5 +1,6 @@
 // What static FP8 on Gaudi2 and Gaudi3 does to four pretrained models: node bench/fp8-effects.js [part of a name ...]
 // Each is measured on samples that it is not scored on. --method chooses the scales, and may be repeated.
+// --photos is how many photos each image model is scored on.
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
@@ -11,13 +12,16 @@ import { writePhotos } from "./cifar.js";
 import { mobyDickTokens } from "./moby-dick.js";
 
 const { values: flags, positionals: wanted } = parseArgs({
-  options: { method: { type: "string", multiple: true, default: ["maxabs_hw"] } },
+  options: {
+    method: { type: "string", multiple: true, default: ["maxabs_hw"] },
+    photos: { type: "string", default: "100" },
+  },
   allowPositionals: true,
 });
 const folder = mkdtempSync(join(tmpdir(), "trencadis-fp8-"));
 process.once("exit", () => rmSync(folder, { recursive: true }));
 
-const percent = (flags) => `${((100 * flags.filter(Boolean).length) / flags.length).toFixed(1)}%`;
+const percent = (hits) => `${((100 * hits.filter(Boolean).length) / hits.length).toFixed(1)}%`;
 
 async function labelsFor(model, samples, run) {
   const dataset = datasetOfSamples(samples, model.inputs, model.textEncoding);
@@ -27,7 +31,7 @@ async function labelsFor(model, samples, run) {
 function reviews() {
   const read = (site) => readFileSync(createRequire(import.meta.url).resolve(`sentiment/test/fixtures/${site}.json`));
   const all = ["amazon", "imdb", "yelp"].flatMap((site) => JSON.parse(read(site))).filter(({ text }) => text);
-  const [measured, scored] = [all.filter((_, at) => at % 20 === 0), all.filter((_, at) => at % 2 === 1)];
+  const [measured, scored] = [all.filter((_, at) => at % 30 === 0), all.filter((_, at) => at % 3 === 1)];
   const answers = (model, some, run) =>
     labelsFor(
       model,
@@ -57,11 +61,11 @@ function book({ tokenizer }) {
 
 const photosIn = (split, count) => writePhotos(join(folder, split), split, count);
 
-const photos = (count) => async () => {
-  const [measured, scored] = [await photosIn("train", 32), await photosIn("test", count)];
+async function photos() {
+  const [measured, scored] = [await photosIn("train", 16), await photosIn("test", Number(flags.photos))];
   let inFloat32;
   return {
-    description: `float32's top class on ${count} CIFAR-10 photos`,
+    description: `float32's top class on ${scored.length} CIFAR-10 photos`,
     measure: (model, run) => labelsFor(model, measured, run),
     async score(model, run) {
       const labels = await labelsFor(model, scored, run);
@@ -69,13 +73,13 @@ const photos = (count) => async () => {
       return percent(labels.map((label, at) => label === inFloat32[at]));
     },
   };
-};
+}
 
 const MODELS = {
   "distilbert/distilbert-base-uncased-finetuned-sst-2-english": reviews,
   "openai-community/gpt2": book,
-  "google/vit-base-patch16-224": photos(150),
-  "microsoft/resnet-50": photos(200),
+  "google/vit-base-patch16-224": photos,
+  "microsoft/resnet-50": photos,
 };
 
 async function withModel(name, dtype, work) {
