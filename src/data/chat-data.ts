@@ -1,15 +1,19 @@
 import { createHash } from "node:crypto";
+import { basename } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { UsageError, warnOnce } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
+import type { State } from "../support/state.js";
 import { ChatEncoder, type EncodedChat } from "./chats/encoder.js";
 import { readChats } from "./chats/records.js";
 import type { Batch } from "./collate.js";
 import type { DataContext, DataStage } from "./data-module.js";
 import type { BatchDataset } from "./datasets.js";
 import { splitSamples } from "./held-out.js";
+import { warnOfTrainedSamples } from "./labeled-data.js";
 import { PretrainedTokenizer } from "./pretrained-tokenizer.js";
+import { type Origin, originSchema } from "./signature.js";
 import { checkShares, commonOptions, SplitData } from "./split-data.js";
 import { ByteTokenizer, tokenizerIdentity, type Tokenizer } from "./tokenizer.js";
 
@@ -36,6 +40,13 @@ function batchesOf(chats: EncodedChat[], padding: number): BatchDataset<Batch> {
       return { xs: tf.tensor(xs, shape, "int32"), ys: tf.tensor(ys, shape, "int32") };
     },
   };
+}
+
+/** Of the prompts, which stay the same under another maxLength. */
+function fingerprintOf(chats: EncodedChat[]): string {
+  const hash = createHash("sha256");
+  for (const { ids, isAnswer } of chats) hash.update(`${ids.subarray(0, isAnswer.indexOf(1, 1))}\n`);
+  return hash.digest("hex").slice(0, 16);
 }
 
 const file = (description: string) => z.string().min(1).meta({ path: true }).describe(description);
@@ -76,6 +87,9 @@ export class ChatData extends SplitData {
   tokenizer: Tokenizer = BYTES;
   override endTokens: number[] = [];
   protected readonly settings: z.output<typeof ChatData.options>;
+  /** How the file is split now, and how it was for the weights that are about to be used. */
+  #split?: { origin: Origin; total: number };
+  #trained?: Origin;
 
   constructor(options: z.input<typeof ChatData.options>) {
     super();
@@ -89,13 +103,39 @@ export class ChatData extends SplitData {
     }
   }
 
-  override async setup(_stage?: DataStage, { tokenizer = BYTES }: DataContext = {}): Promise<void> {
-    if (this.splits && tokenizer === this.tokenizer) return;
+  override async setup(stage: DataStage = "fit", { tokenizer = BYTES }: DataContext = {}): Promise<void> {
+    const trained = this.#trained;
+    this.#trained = undefined;
+    if (!this.splits || tokenizer !== this.tokenizer) await this.#prepare(tokenizer);
+    if (!trained || !this.#split) return;
+    const { origin, total } = this.#split;
+    const splitAs = (settings: Origin) => splitSamples(origin.name, total, settings);
+    warnOfTrainedSamples(trained, origin, stage, splitAs(origin), splitAs);
+  }
+
+  override fittedState(): State | undefined {
+    return this.#split && { origin: this.#split.origin };
+  }
+
+  override loadFittedState(state: State): void {
+    this.#trained = originSchema.safeParse(state.origin).data;
+  }
+
+  async #prepare(tokenizer: Tokenizer): Promise<void> {
     const { path, valPath, testPath, testShare, splitSeed, maxLength } = this.settings;
     const encoder = new ChatEncoder(tokenizer, maxLength);
     const chats = await this.#read(path, encoder);
     const { valShare = valPath || chats.length < LEAST_TO_HOLD_OUT ? 0 : USUAL_VAL_SHARE } = this.settings;
     const rows = splitSamples(path, chats.length, { valShare, testShare, splitSeed });
+    const origin = {
+      name: basename(path),
+      fingerprint: fingerprintOf(chats),
+      valShare,
+      testShare,
+      splitSeed,
+      stratify: false,
+    };
+    this.#split = { origin, total: chats.length };
     // The tokenizer's own padding token may lie past the model's vocabulary.
     const split = async (indices: number[], own?: string) =>
       batchesOf(own ? await this.#read(own, encoder) : indices.map((index) => chats[index]), tokenizer.eosTokenId ?? 0);

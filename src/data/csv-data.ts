@@ -96,7 +96,8 @@ export class CSVData extends RecordData<tf.Tensor, Batch> {
         ? []
         : [learnColumn(table, column, kind, train, { decimal: table.decimal, dateOrder })],
     );
-    if (columns.length > 0) return { kind: "table", columns, standardize };
+    if (columns.length > 0)
+      return { kind: "table", columns, standardize, ...(table.decimal === "," && { decimal: "," }) };
     const hint =
       this.#leftOut.length > 0 ? ` Left out: ${this.#leftOut.join(", ")}. For text, use LabeledTextData.` : "";
     throw new UsageError(`${table.path} has no column left to predict "${label}" from.${hint}`);

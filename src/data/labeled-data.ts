@@ -167,7 +167,7 @@ export abstract class LabeledData<B> extends SplitData<B> {
 }
 
 /** Scores on samples that the model was trained on look better than they are. */
-function warnOfTrainedSamples(
+export function warnOfTrainedSamples(
   trained: Origin,
   now: Origin,
   stage: DataStage,

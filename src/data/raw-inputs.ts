@@ -57,7 +57,7 @@ function imageDataset(sources: readonly unknown[], settings: InputsOf<"image">):
 
 export function datasetOfTable(table: Table, inputs: InputsOf<"table" | "text">, encoding: Encoding): InputDataset {
   if (inputs.kind === "text") return textDataset(textsIn(table, inputs.columns), inputs, encoding);
-  const { decimal } = markDecimal(table, numberColumns(inputs), encoding.decimal);
+  const { decimal } = markDecimal(table, numberColumns(inputs), encoding.decimal, inputs);
   const batch = encodeTable(table, inputs, { ...encoding, decimal });
   return { length: table.rows.length, getBatch: (rows) => ({ xs: batch(rows) }) };
 }

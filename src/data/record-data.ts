@@ -43,9 +43,10 @@ export interface EncodedRows<Xs> {
   describe(row: number): string;
 }
 
-export function markDecimal(table: Table, columns: string[], decimal?: DecimalMark): MarkedTable {
+export function markDecimal(table: Table, columns: string[], decimal?: DecimalMark, trained?: Inputs): MarkedTable {
   const indices = () => columns.map((name) => columnIndex(table, name));
-  return { ...table, decimal: decimal ?? detectDecimalMark(table, indices()) };
+  const usual = trained?.kind === "table" ? trained.decimal : undefined;
+  return { ...table, decimal: decimal ?? detectDecimalMark(table, indices(), usual) };
 }
 
 function fingerprintOf({ rows }: Table): string {
@@ -108,7 +109,8 @@ export abstract class RecordData<Xs, B> extends LabeledData<B> {
 
   #addPredict(request: Request, { signature, splits }: Prepared, table: Table): Prepared {
     const numbers = this.numberColumns(table, { ...request, known: signature });
-    const { batch } = this.encode(markDecimal(table, numbers, this.settings.decimal), signature.inputs, request);
+    const marked = markDecimal(table, numbers, this.settings.decimal, signature.inputs);
+    const { batch } = this.encode(marked, signature.inputs, request);
     return {
       signature,
       splits: { ...splits, predict: { length: table.rows.length, getBatch: (rows) => ({ xs: batch(rows) }) } },
@@ -170,7 +172,12 @@ export abstract class RecordData<Xs, B> extends LabeledData<B> {
     const options = { ...this.settings, mostNumberedClasses: this.policy.mostNumberedClasses };
     const areLists = labelSeparator !== undefined || (fixed?.task ?? wanted) === "multi-label";
     const marked = read.map((table) =>
-      markDecimal(table, [...this.numberColumns(table, request), ...(areLists ? [] : columns)], decimal),
+      markDecimal(
+        table,
+        [...this.numberColumns(table, request), ...(areLists ? [] : columns)],
+        decimal,
+        request.known.inputs,
+      ),
     );
     const task = fixed?.task ?? taskOf(marked[0], columns, options);
     const find = fixed && classFinder(fixed);

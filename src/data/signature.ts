@@ -19,7 +19,13 @@ const columnSchema = z.discriminatedUnion("kind", [
 ]);
 
 const inputsSchema = z.discriminatedUnion("kind", [
-  z.object({ kind: z.literal("table"), columns: z.array(columnSchema).min(1), standardize: z.boolean() }),
+  z.object({
+    kind: z.literal("table"),
+    columns: z.array(columnSchema).min(1),
+    standardize: z.boolean(),
+    /** Only where the training table had decimal commas. */
+    decimal: z.literal(",").optional(),
+  }),
   z.object({ kind: z.literal("text"), columns: z.array(z.string()).min(1).max(2), maxLength: z.int().positive() }),
   z.object({ kind: z.literal("image"), ...imageSettingsSchema.shape }),
 ]);
@@ -42,7 +48,7 @@ const labelsSchema = z.object({
 });
 
 /** Which samples were trained on, to notice when a later run would score them as held out. */
-const originSchema = z.object({
+export const originSchema = z.object({
   name: z.string(),
   fingerprint: z.string(),
   valShare: z.number(),

@@ -45,8 +45,8 @@ export function numberAt(row: Row, column: number, decimal: DecimalMark): number
   return typeof value === "number" ? value : parseNumber(row.cells[column], decimal);
 }
 
-/** The mark that some cell proves, as "1,5" does and "1,234" does not. */
-export function detectDecimalMark(table: Table, columns: number[]): DecimalMark {
+/** The mark that some cell proves, as "1,5" does and "1,234" does not. `trained` is that of a model's training table. */
+export function detectDecimalMark(table: Table, columns: number[], trained?: ","): DecimalMark {
   const proof: Partial<Record<DecimalMark, string>> = {};
   const doubt: Partial<Record<DecimalMark, string>> = {};
   for (const row of table.rows) {
@@ -62,8 +62,10 @@ export function detectDecimalMark(table: Table, columns: number[]): DecimalMark 
     throw new UsageError(`Decimal points and commas are mixed: ${proof["."]}, but ${proof[","]}. Use one throughout.`);
   }
   if (proof["."] || proof[","]) return proof["."] ? "." : ",";
-  // Where commas separate the cells, a point is a decimal point.
-  const unclear = doubt[","] ?? ((table.delimiter ?? ",") === "," ? undefined : doubt["."]);
+  // Where commas separate the cells, a point is a decimal point, unless the training table says otherwise.
+  const suggestsPoints = (table.delimiter ?? ",") === ",";
+  if (trained && !(suggestsPoints && doubt["."])) return trained;
+  const unclear = doubt[","] ?? (suggestsPoints && !trained ? undefined : doubt["."]);
   if (unclear === undefined) return ".";
   throw new UsageError(`${unclear}, whose mark could separate decimals or thousands. Set decimal to "." or ",".`);
 }

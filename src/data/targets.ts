@@ -58,11 +58,13 @@ export const unknownClassAdvice = (name: string, { names }: Labels): string =>
 /** Whether a fit on data with the `found` labels can go on with the model's head. */
 export function coversLabels(own: Labels, found: Labels): boolean {
   if (own.task !== found.task) return false;
-  if (own.task === "regression") return true;
+  // Another column has another name and scale. A model from the hub does not say which it learned.
+  if (own.task === "regression") return own.samples === 0 || folded(own.columns[0]) === folded(found.columns[0]);
   const find = classFinder({ ...own, samples: 1 });
   // Two of ImageNet's thousand classes are a new task, but a class that this model's next file lacks is not.
   const isSameTask = own.samples > 0 || own.names.length === found.names.length;
-  return isSameTask && found.names.every((name) => find(name) !== undefined);
+  const places = new Set(found.names.map(find));
+  return isSameTask && !places.has(undefined) && places.size === found.names.length;
 }
 
 export function listSome(names: string[], limit = 12): string {

@@ -341,8 +341,8 @@ export class CausalLM extends TrainingModule implements LanguageModel {
       { parameters: parameters.filter(({ rank }) => rank > 1), weightDecay: 0.1 },
       { parameters: parameters.filter(({ rank }) => rank <= 1), weightDecay: 0 },
     ];
-    const fineTuningRate = this.#settings.lora ? 2e-4 : 2e-5;
-    return new AdamW(groups, { lr: this.#network.folder ? fineTuningRate : 1e-3, betas: [0.9, 0.95] });
+    const fineTuningRate = namedAdapters(this).length > 0 ? 2e-4 : 2e-5;
+    return new AdamW(groups, { lr: this.#generation ? fineTuningRate : 1e-3, betas: [0.9, 0.95] });
   }
 
   onValidationEnd({ trainer, metrics }: TrainerEvent<"validationEnd">): void {

@@ -2,11 +2,12 @@ import { existsSync, readdirSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { Option, type Command } from "commander";
 import { exportGguf, exportOnnx, exportPeft, type GgufOptions } from "../../export/index.js";
+import { ONNX_FILE } from "../../export/onnx/index.js";
 import type { CausalLM } from "../../models/index.js";
 import { saveOptions, type SaveOptions } from "../../models/pretrained/save.js";
 import type { Module } from "../../nn/index.js";
 import { dtypeAmong } from "../../precision/dtypes.js";
-import { UsageError } from "../../support/errors.js";
+import { UsageError, warnOnce } from "../../support/errors.js";
 import { suggest } from "../../support/options.js";
 import { revisionOption } from "../hub-flags.js";
 import { formatRows, printReport, type Report } from "../output.js";
@@ -43,6 +44,10 @@ const FORMATS: Record<string, Format> = {
       if (!save)
         throw new UsageError(`A ${model.constructor.name} has no savePretrained method, so it cannot be exported.`);
       save.call(model, flags.output, { dtype: flags.dtype, ...optionsFromFlags(shardOptions, flags) } as SaveOptions);
+      // transformers.js would run the older graph with the new class names.
+      const graph = join(flags.output, ONNX_FILE);
+      if (existsSync(graph))
+        warnOnce(`${graph} is from an earlier export. To renew it, export with --format onnx too.`);
     },
   },
   onnx: {

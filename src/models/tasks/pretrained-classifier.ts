@@ -16,7 +16,8 @@ import { assignCopy, copyOf } from "../../nn/variables.js";
 import { AdamW } from "../../optim/index.js";
 import { addLora, loraOptions } from "../../quantization/lora/adapters.js";
 import { setQuantizedWeight, widenWeight } from "../../quantization/tensors/layers.js";
-import { UsageError } from "../../support/errors.js";
+import { UsageError, warnOnce } from "../../support/errors.js";
+import type { State } from "../../support/state.js";
 import type { Stage, TrainerEvent } from "../../trainer/events.js";
 import type { OptimizerConfig, SetupContext } from "../../trainer/training-module.js";
 import type { ModelConfig, ModelInputs, ProblemType } from "../families/index.js";
@@ -85,6 +86,8 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
   readonly network: Network;
   readonly #settings: PretrainedSettings;
   readonly #heads?: string[];
+  /** Also if it was built again from a checkpoint, which names no pretrained model. */
+  #isPretrained: boolean;
   /** The parameters that wait for `unfreezeAtEpoch`. What the user froze is not among them. */
   #frozen?: string[];
   /** The layers with random weights that the user has been told of, or that training has since changed. */
@@ -107,7 +110,9 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
     }
     this.#settings = settings;
     this.#heads = heads;
-    const labels = classes && { labels: classes, problemType: PROBLEM_TYPES.classification };
+    this.#isPretrained = pretrained !== undefined;
+    const problemType = (config?.problem_type as ProblemType | undefined) ?? PROBLEM_TYPES.classification;
+    const labels = classes && { labels: classes, problemType };
     const building = { task, pretrained, config, isQuiet: true, isFilledLater: heads !== undefined };
     this.network = new Network(this, { ...building, ...labels, dtype, revision, ...load });
     if (lora) addLora(this, lora);
@@ -157,8 +162,7 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
 
   /** AdamW as fine-tuning usually takes it: the head learns faster than the backbone, and only matrices decay. */
   override configureOptimizers(): OptimizerConfig {
-    const { pretrained, lora } = this.#settings;
-    const backboneRate = !pretrained ? HEAD_RATE : lora ? ADAPTER_RATE : BACKBONE_RATE;
+    const backboneRate = !this.#isPretrained ? HEAD_RATE : this.#settings.lora ? ADAPTER_RATE : BACKBONE_RATE;
     const inBackbone = new Set(this.#backboneParameters());
     const groups = [true, false].flatMap((isBackbone) =>
       [true, false].map((decays) => ({
@@ -188,6 +192,19 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
     this.#frozen = undefined;
   }
 
+  onFitEnd({ reason }: TrainerEvent<"fitEnd">): void {
+    const { unfreezeAtEpoch } = this.#settings;
+    if (!this.#frozen || !unfreezeAtEpoch || reason === "interrupted") return;
+    warnOnce(
+      `The fit ended before unfreezeAtEpoch (${unfreezeAtEpoch}), so only the head has trained. Lower it, or train longer.`,
+    );
+  }
+
+  override loadFittedState(state: State): void {
+    this.#isPretrained ||= state.isPretrained === true;
+    super.loadFittedState(state);
+  }
+
   override trainingSettings(): object {
     const { freezeBackbone, unfreezeAtEpoch } = this.#settings;
     return { ...super.trainingSettings(), freezeBackbone, unfreezeAtEpoch };
@@ -204,7 +221,11 @@ export abstract class PretrainedClassifier<Xs extends ModelInput> extends Classi
 
   protected blueprint(): object {
     const options = { config: this.network.config, lora: this.#settings.lora };
-    return { options: JSON.parse(JSON.stringify(options)), heads: this.outputHeads() };
+    return {
+      options: JSON.parse(JSON.stringify(options)),
+      heads: this.outputHeads(),
+      isPretrained: this.#isPretrained,
+    };
   }
 
   protected adapt({ labels }: Partial<Signature>): void {

@@ -135,10 +135,13 @@ export abstract class StackClassifier extends Classifier<tf.Tensor> {
   }
 
   savePretrained(folder: string, options?: SaveOptions): void {
-    const { dtype } = parseOptions("savePretrained", saveOptions, options);
+    const { dtype, maxShardMb } = parseOptions("savePretrained", saveOptions, options);
     if (dtype !== "auto" && dtype !== "float32")
       throw new UsageError(`${this.constructor.name} is saved in float32. Remove dtype.`);
     withWholeModel(this, (whole) => {
+      const bytes = whole.parameters().reduce((sum, { size }) => sum + 4 * size, 0);
+      if (options?.maxShardMb !== undefined && bytes > maxShardMb * 1e6)
+        throw new UsageError(`${this.constructor.name} is saved in one file. Remove maxShardMb.`);
       saveSafetensors(join(folder, WEIGHTS_FILE), whole.stateDict(), { format: "pt" });
       writeFileAtomic(join(folder, TASK_FILE), this.taskFile(this.blueprint()));
     });
