@@ -18,6 +18,7 @@ const SETTINGS = {
   "delayed-e5m2": fp8("DelayedScaling", { fp8_format: "E5M2" }),
   "delayed-stochastic": fp8("DelayedScaling", { stochastic_rounding: true }),
   float16: { precision: "16-mixed" },
+  int8: { precision: "int8-mixed" },
 };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SETTINGS);

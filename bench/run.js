@@ -18,6 +18,9 @@ const REPORTS = {
   fidelity: "a pretrained model against transformers",
   families: "eight real models of the built-in families against transformers",
   onnx: "exported classifiers in transformers.js, in Node and in Chromium",
+  chat: "a chat model fine-tuned with LoRA, here, in llama.cpp and in PEFT",
+  gguf: "exported language models in llama.cpp",
+  tokenizers: "token ids against transformers",
   "scale-methods": "perplexity under each FP8 scale method",
   "fp8-effects": "what FP8 on Gaudi2 and Gaudi3 does to four pretrained models",
   "inc-files": "calibration files against Intel Neural Compressor",
@@ -27,7 +30,11 @@ const REPORTS = {
 
 const [first, ...rest] = process.argv.slice(2);
 if (first === "--help") {
-  console.log("npm run bench -- [workload ...] [--rounds N] [--no-compile]   races against the peers");
+  console.log("npm run bench -- [workload ...] [options]   races against the peers");
+  console.log("  --rounds N      how many turns each contender takes");
+  console.log("  --no-compile    leaves out torch.compile");
+  console.log("  --skip REGEX    leaves out the contenders whose names match");
+  console.log("  --chart FILE    where the bar chart is drawn");
   console.log("npm run bench -- <report> [arguments]");
   for (const [name, subject] of Object.entries(REPORTS)) console.log(`  ${name.padEnd(16)}${subject}`);
 } else {

@@ -1,4 +1,4 @@
-/** Follows each guide as it is written, offline: the hub's cache holds tiny models, and a fit takes two steps. */
+/** Follows the README and each guide as written, offline: the hub's cache holds tiny models, and a fit takes two steps. */
 import { cpSync, mkdirSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { AutoModel, CausalLM, ImageClassifier, PretrainedTokenizer } from "trencadis";
@@ -7,7 +7,7 @@ import { application, node, ROOT, writeFiles } from "../cli/folders.js";
 import { cli } from "../cli/in-process.js";
 import { fixture } from "../models/folders.js";
 import { lines, REVIEWS, fixture as taskFixture, TINY_RESNET, writePhotos } from "../tasks/helpers.js";
-import { codeBlocks } from "./code-blocks.js";
+import { codeBlocks, commandsOf } from "./code-blocks.js";
 
 const GUIDES = join(ROOT, "docs/guides");
 const COMMIT = "0".repeat(40);
@@ -78,6 +78,12 @@ function fillCache(folder, guide) {
   }
 }
 
+const README = {
+  files: { "tickets.csv": table(40), "new.csv": table(3) },
+  prints: [/^loss 0\.\d+$/m],
+  writes: ["report.html", "answers.csv", "web-model/onnx/model.onnx"],
+};
+
 async function runCommand(folder, line) {
   const [npx, program, ...words] = line.match(/"[^"]*"|\S+/g).map((word) => word.replaceAll('"', ""));
   expect([npx, program]).toEqual(["npx", "trencadis"]);
@@ -88,7 +94,9 @@ test("every guide is followed here", () => {
   expect(readdirSync(GUIDES).sort()).toEqual([...Object.keys(READERS), "from-lightning.md"].sort());
 });
 
-test.each(Object.entries(READERS))("%s leads to its result", async (name, { files, prepare, prints, writes }) => {
+const pages = [...Object.entries(READERS), ["../../README.md", README]];
+
+test.each(pages)("%s leads to its result", async (name, { files, prepare, prints, writes }) => {
   const guide = readFileSync(join(GUIDES, name), "utf8");
   const configs = [...guide.matchAll(/`(\S+\.json)`:\s+```json\n([^`]*)/g)].map(([, file, text]) => [file, text]);
   const folder = application({ ...files, ...Object.fromEntries(configs) });
@@ -101,8 +109,7 @@ test.each(Object.entries(READERS))("%s leads to its result", async (name, { file
   };
   for (const { language, code, line } of codeBlocks(guide)) {
     const saved = /^(?:#|\/\/) ([\w-]+\.\w+)\n/.exec(code)?.[1];
-    if (language === "sh")
-      for (const command of code.trim().split("\n")) check(command, await runCommand(folder, command));
+    if (language === "sh") for (const command of commandsOf(code)) check(command, await runCommand(folder, command));
     else writeFiles(folder, { [saved ?? "step.js"]: code });
     if (language !== "sh" && !saved) check(`line ${line}`, node(["step.js"], folder));
   }
