@@ -12,8 +12,8 @@ export default defineConfig({
   },
   test: {
     // The workers already fill the cores. The kernel tests ask for threads themselves.
-    // A mistyped folder looks like a model's name, and must not reach the hub.
-    env: { TRENCADIS_NUM_THREADS: "1", HF_HUB_OFFLINE: "1" },
+    // A mistyped folder looks like a model's name, and must reach neither the hub nor the developer's cache.
+    env: { TRENCADIS_NUM_THREADS: "1", HF_HUB_OFFLINE: "1", HF_HUB_CACHE: source("build/empty-cache") },
     include: ["test/**/*.test.{js,ts}"],
     testTimeout: 120_000,
     hookTimeout: 120_000,

@@ -102,7 +102,7 @@ export class ProgressBar extends Callback {
   override onFitEnd({ trainer }: TrainerEvent<"fitEnd">): void {
     if (!trainer.isGlobalZero || this.loss === undefined) return;
     this.print(this.resultFields(trainer));
-    this.print([{ text: `Trained for ${formatDuration(now() - this.startedAt)}, at ${this.speedField().text}` }]);
+    this.print([{ text: `Trained for ${formatDuration(now() - this.startedAt)}, at ${this.speedField("all").text}` }]);
   }
 
   override onTeardown(): void {
@@ -147,9 +147,9 @@ export class ProgressBar extends Callback {
     return [...this.resultFields(trainer), this.speedField(), this.timeField(trainer)];
   }
 
-  private speedField(): Field {
+  private speedField(over?: "all"): Field {
     const unit = (["tokens", "samples"] as const).find((name) => this.meter.perSecond(name) > 0) ?? "batches";
-    return { text: `${formatRate(this.meter.perSecond(unit))} ${unit}/s` };
+    return { text: `${formatRate(this.meter.perSecond(unit, over))} ${unit}/s` };
   }
 
   private resultFields(trainer: Trainer): Field[] {

@@ -19,9 +19,10 @@ export function workIn(batch: unknown, times = 1): Work {
   };
 }
 
-/** Work per second over the latest batches. Loading a batch counts; what comes before a `restartClock` does not. */
+/** Work per second over the latest batches, or over all. Loading a batch counts; what comes before a `restartClock` does not. */
 export class RateMeter {
   private readonly window: (Work & { seconds: number })[] = [];
+  private readonly all = { batches: 0, samples: 0, tokens: 0, seconds: 0 };
   private since = performance.now();
 
   constructor(private readonly windowSize: number) {}
@@ -32,12 +33,15 @@ export class RateMeter {
 
   add(work: Work): void {
     const now = performance.now();
-    if (this.window.push({ ...work, seconds: (now - this.since) / 1000 }) > this.windowSize) this.window.shift();
+    const entry = { ...work, seconds: (now - this.since) / 1000 };
+    if (this.window.push(entry) > this.windowSize) this.window.shift();
+    for (const key of ["batches", "samples", "tokens", "seconds"] as const) this.all[key] += entry[key];
     this.since = now;
   }
 
-  perSecond(unit: keyof Work): number {
-    const total = (key: keyof Work | "seconds") => this.window.reduce((sum, entry) => sum + entry[key], 0);
+  perSecond(unit: keyof Work, over: "latest" | "all" = "latest"): number {
+    const entries = over === "all" ? [this.all] : this.window;
+    const total = (key: keyof Work | "seconds") => entries.reduce((sum, entry) => sum + entry[key], 0);
     return total("seconds") > 0 ? total(unit) / total("seconds") : 0;
   }
 }

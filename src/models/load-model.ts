@@ -8,7 +8,7 @@ import { startInEvalMode } from "../nn/modes.js";
 import { UsageError } from "../support/errors.js";
 import type { State } from "../support/state.js";
 import { OpenCheckpoint } from "../trainer/checkpoints/checkpoint.js";
-import { findLastCheckpoint, lastCheckpointIn } from "../trainer/run-folder.js";
+import { checkpointOfFolder } from "../trainer/run-folder.js";
 import { CausalLM } from "./causal-lm.js";
 import { CNNClassifier, MLPClassifier } from "./classifiers.js";
 import { familyOf } from "./families/registry.js";
@@ -32,7 +32,7 @@ export function findCheckpoint(run: string): string {
     if (!/\.ya?ml$/i.test(run)) return run;
     throw new UsageError(`${run} is a recipe. Give the folder of its run, such as runs/version_0, or a checkpoint.`);
   }
-  const last = lastCheckpointIn(run) ?? findLastCheckpoint(run);
+  const last = checkpointOfFolder(run);
   if (last) return last;
   throw new UsageError(`${run} has no checkpoints/last.safetensors, and no run that has. Name a checkpoint file.`);
 }

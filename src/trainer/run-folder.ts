@@ -1,10 +1,11 @@
-import { existsSync, mkdirSync, readdirSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { messageOf, UsageError } from "../support/errors.js";
 
 /** The numbers of the runs in a folder, newest first. */
 function versionsIn(root: string): number[] {
-  const matches = existsSync(root) ? readdirSync(root).map((name) => /^version_(\d{1,9})$/.exec(name)) : [];
+  const isFolder = existsSync(root) && statSync(root).isDirectory();
+  const matches = isFolder ? readdirSync(root).map((name) => /^version_(\d{1,9})$/.exec(name)) : [];
   return matches.flatMap((match) => (match ? [Number(match[1])] : [])).sort((a, b) => b - a);
 }
 
@@ -34,7 +35,7 @@ function tryToCreate(folder: string): boolean {
 }
 
 /** The last checkpoint of one run, if `folder` is a run's folder and has one. */
-export function lastCheckpointIn(folder: string): string | undefined {
+function lastCheckpointIn(folder: string): string | undefined {
   const path = join(folder, "checkpoints", "last.safetensors");
   return existsSync(path) ? path : undefined;
 }
@@ -44,3 +45,6 @@ export function findLastCheckpoint(root: string): string | undefined {
     .map((version) => lastCheckpointIn(resolve(root, `version_${version}`)))
     .find(Boolean);
 }
+
+/** The last checkpoint of a run's folder, or of the newest run in a folder of runs. */
+export const checkpointOfFolder = (folder: string) => lastCheckpointIn(folder) ?? findLastCheckpoint(folder);

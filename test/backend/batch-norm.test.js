@@ -70,14 +70,16 @@ test("given statistics have the gradients that tfjs derives", () => {
 });
 
 test("the stock layer normalizes any axis, and moves its statistics as on tfjs", () => {
-  const fn = (x) => {
-    const layer = tf.layers.batchNormalization({ axis: 1, momentum: 0.6 });
-    const results = [true, false].map((training) => layer.apply(x, { training }));
+  const along = (axis, swap) => (x) => {
+    const layer = tf.layers.batchNormalization({ axis, momentum: 0.6 });
+    const results = [true, false].map((training) => swap(layer.apply(swap(x), { training })));
     results.push(...layer.getWeights().map((weight) => tf.add(weight, 0)));
     layer.dispose();
     return results;
   };
-  expectSameAsTfjs(fn, () => [normal([3, 5, 4, 2])]);
+  // The CPU backend's kernel takes the last axis for the channels, whichever one the statistics are of.
+  const reference = along(-1, (x) => tf.transpose(x, [0, 3, 2, 1]));
+  expectSameAsTfjs(along(1, tf.clone), () => [normal([3, 5, 4, 2])], { reference });
 });
 
 describe("stock layers after batch normalization", () => {

@@ -18,6 +18,8 @@ const SAMPLES = {
 const fillerFor = (x) => (x.dtype === "bool" ? 1 : 2.5);
 // Where NaN ranks in tfjs depends on its position.
 const withoutNan = (x) => (x.dtype === "float32" ? tf.where(tf.isNaN(x), tf.zerosLike(x), x) : x);
+// The CPU backend passes these integers through a Float32Array.
+const exactAsFloat = (x) => (x.dtype === "int32" ? tf.floorDiv(x, tf.scalar(256, "int32")) : x);
 const image = (x) => tf.reshape(x, [1, -1, 3, 1]);
 const named = (names, call) => Object.fromEntries(words(names).map((name) => [name, (...xs) => call(tf[name], ...xs)]));
 const suffixed = (ops, suffix) => Object.fromEntries(Object.entries(ops).map(([name, op]) => [name + suffix, op]));
@@ -31,7 +33,8 @@ const OF_ONE = {
     (op, x) => op(x),
   ),
   ...suffixed(
-    named(REDUCTIONS, (op, x) => op(x, -1)),
+    // For an axis of -1, the CPU backend's cumsum and cumprod give a shape with an undefined length.
+    named(REDUCTIONS, (op, x) => op(x, op.name.startsWith("cum") ? x.rank - 1 : -1)),
     " along the last axis",
   ),
   ...Object.fromEntries(words("float32 int32 bool").map((dtype) => [`cast to ${dtype}`, (x) => tf.cast(x, dtype)])),
@@ -58,7 +61,7 @@ const OF_ONE = {
     ),
   gatherND: (x) => tf.gatherND(x, [[1, 2]]),
   resizeBilinear: (x) => tf.image.resizeBilinear(image(x), [3, 4]),
-  resizeNearestNeighbor: (x) => tf.image.resizeNearestNeighbor(image(x), [3, 4]),
+  resizeNearestNeighbor: (x) => tf.image.resizeNearestNeighbor(image(exactAsFloat(x)), [3, 4]),
 };
 
 const OF_TWO = {

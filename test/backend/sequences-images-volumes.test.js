@@ -14,10 +14,17 @@ const RESIZE_MODES = [
   [false, true],
 ];
 
+/** For a map that is linear around x, <dy, f(x)> = <f'(dy), x>. */
+function expectAdjointGradient(f, x) {
+  const y = f(x);
+  const dy = normal(y.shape, 2);
+  expectClose(tf.sum(tf.mul(tf.grad(f)(x, dy), x)), tf.sum(tf.mul(y, dy)), 1e-4);
+}
+
 describePaths("einsum", () => {
   const SIZES = { b: 2, h: 3, i: 5, j: 17, k: 4, l: 1 };
   const EQUATIONS = `ij,jk->ik ij,kj->ki ji,jk->ik bhij,bhkj->bhik bihj,bkhj->bhik bhik,bkhj->bihj bij,jhk->bihk
-    bij,bij->b ij,ij->ij i,j->ji j,j-> ij,j->i ijl,kh->ik bil,blk->kbi ijk->kj ij->ji ij-> ,ij->ji`;
+    bij,bij->b ij,ij->ij i,j->ji j,j-> ij,j->i bil,blk->kbi ijk->kj ij->ji ij-> ,ij->ji`;
 
   test.each(EQUATIONS.split(/\s+/))("%s, with gradients", (equation) => {
     const shapes = equation
@@ -26,6 +33,12 @@ describePaths("einsum", () => {
       .map((term) => [...term].map((letter) => SIZES[letter]));
     const inputs = () => shapes.map((shape, i) => normal(shape, i + 1));
     expectSameAsTfjs((...operands) => tf.einsum(equation, ...operands), inputs, GRADIENTS);
+  });
+
+  test("sums over an axis that only one operand has, where the CPU backend throws", () => {
+    const reference = (a, b) => tf.outerProduct(tf.sum(a, [1, 2]), tf.sum(b, 1));
+    const inputs = () => [normal([5, 17, 1], 1), normal([4, 3], 2)];
+    expectSameAsTfjs((a, b) => tf.einsum("ijl,kh->ik", a, b), inputs, { ...GRADIENTS, reference });
   });
 });
 
@@ -93,17 +106,17 @@ describePaths("on images", () => {
     forAll(images, fc.tuple(size(30), size(30)), (shape, target) => {
       const resize = (x) => RESIZE_MODES.map((modes) => tf.image[name](x, target, ...modes));
       expectSameAsTfjs(resize, () => [integers(shape, 256)]);
-      // The stock gradient of resizeBilinear takes only square images.
-      expectSameAsTfjs(resize, () => [normal(name === "resizeBilinear" ? shape.with(2, shape[1]) : shape)], GRADIENTS);
+      // The stock gradients need square images (bilinear), or one image of more than one pixel a side (nearest).
+      const [, height, width, channels] = shape;
+      const suited = name === "resizeBilinear" ? shape.with(2, height) : [1, height + 1, width + 1, channels];
+      expectSameAsTfjs(resize, () => [normal(suited)], GRADIENTS);
     });
   });
 
-  test("resizeBilinear has a gradient for oblong images, on several threads", () => {
-    const [x, dy] = [normal([2, 50, 31, 7], 1), normal([2, 37, 90, 7], 2)];
-    const resize = (given) => tf.image.resizeBilinear(given, [37, 90]);
-    expectSameAsTfjs(resize, () => [normal(x.shape)]);
-    // For a linear map, <dy, f(x)> = <f'(dy), x>.
-    expectClose(tf.sum(tf.mul(tf.grad(resize)(x, dy), x)), tf.sum(tf.mul(resize(x), dy)), 1e-4);
+  test.each(["resizeBilinear", "resizeNearestNeighbor"])("%s has a gradient for a batch of oblong images", (name) => {
+    const resize = (given) => tf.image[name](given, [37, 90]);
+    expectSameAsTfjs(resize, () => [normal([2, 50, 31, 7])]);
+    expectAdjointGradient(resize, normal([2, 50, 31, 7]));
   });
 
   test("cropAndResize, with boxes that are flipped, stick out, or have no image", () => {
@@ -146,7 +159,10 @@ describePaths("on volumes", () => {
   test("pooling and its gradients, with equal maxima", () => {
     forAll(...geometry, (taps, strides, pad) => {
       const inputs = () => [integers([2, 5, 4, 6, 3], 4).toFloat()];
-      expectSameAsTfjs((x) => tf.maxPool3d(x, taps, strides, pad), inputs, GRADIENTS);
+      const maxPool = (x) => tf.maxPool3d(x, taps, strides, pad);
+      // The stock gradient mistakes the window's height for its width.
+      expectSameAsTfjs(maxPool, inputs, { gradients: taps[1] === taps[2] });
+      expectAdjointGradient(maxPool, normal([2, 5, 4, 6, 3]));
       expectSameAsTfjs((x) => tf.avgPool3d(x, taps, strides, pad), inputs, { gradients: pad === "valid" });
     });
   });

@@ -106,12 +106,19 @@ test("doctor reports the engine", async () => {
   expect((await cli(ROOT, "doctor")).stdout).toMatch(new RegExp(`Engine +${engineInfo().engine}\n`));
 });
 
+/** Tiny models in place of the hub's. */
+const STAND_INS = {
+  "lora.yaml": "pretrained/qwen2",
+  "chat.yaml": "pretrained/llama",
+  "reviews.yaml": "tasks/bert",
+  "photos.yaml": "families/resnet",
+};
+
 test.each(RECIPES)("%s trains", async (name) => {
   const flags = ["--trainer.fast_dev_run=true", "--data.batch_size=1"];
-  if (name === "lora.yaml") {
-    flags.push(`--model.pretrained=${join(ROOT, "test/fixtures/pretrained/qwen2")}`, "--data.seq_len=4");
-    flags.push(`--data.path=${join(ROOT, "LICENSE")}`);
-  }
+  if (STAND_INS[name]) flags.push(`--model.pretrained=${join(ROOT, "test/fixtures", STAND_INS[name])}`);
+  if (name === "reviews.yaml") flags.push("--data.max_length=12");
+  if (name === "lora.yaml") flags.push("--data.seq_len=4", `--data.path=${join(ROOT, "LICENSE")}`);
   if (name === "moby-dick.yaml") flags.push("--model.sample_tokens=1", "--data.seq_len=4");
   expect((await results(scratch(), "fit", join(ROOT, "recipes", name), ...flags)).train_loss).toBeGreaterThan(0);
 });
@@ -180,13 +187,13 @@ export class Probe extends Callback {
   expect(stderr).toContain('options {"startValue":257,"labels":{"keep_me":1}}');
 });
 
-test("a run's folder serves as --ckpt_path, and generate says to export it", async () => {
+test("a run's folder serves as --ckpt_path, and as the model of generate", async () => {
   const folder = scratch(TEXT_JOB);
   const { val_loss } = await results(folder, "fit", "recipe.yaml");
-  const scored = await results(folder, "validate", "recipe.yaml", "--ckpt_path", "runs/version_0");
-  expect(scored.val_loss).toBe(val_loss);
   for (const run of ["runs", "runs/version_0"]) {
-    expect((await cli(folder, "generate", run, "--prompt", "a")).stderr).toContain(`trencadis export ${run} --output`);
+    const flags = ["--ckpt_path", run, "--trainer.default_root_dir", "scored"];
+    expect((await results(folder, "validate", "recipe.yaml", ...flags)).val_loss).toBe(val_loss);
+    expect((await cli(folder, "generate", run, "--prompt", "a", "--max_new_tokens", "3")).stderr).toContain("3 tokens");
   }
 });
 

@@ -90,7 +90,7 @@ test("a model trained on bytes is exported with a tokenizer that gives those byt
 
 test.each([
   [["generate", MODEL], "--prompt"],
-  [["generate", "org/model", "--prompt", "a"], "Nothing is downloaded"],
+  [["generate", "org/model", "--prompt", "a"], "HF_HUB_OFFLINE forbids downloads"],
   [["generate", MODEL, "--prompt", "a", "--top_p", "0,9"], '--top_p is "0,9"'],
   [["generate", MODEL, "--prompt", "a", "--precision", "int4"], '--precision is "int4"'],
   [["generate", MODEL, "--prompt", "a", "--device", "gaudi2"], "--device changes nothing"],

@@ -16,7 +16,10 @@ async function expectRefusal(name, content, read, message) {
 const loadFolder = (path) => Llama.fromPretrained(dirname(path));
 
 test("a config.json with an object for an architecture is refused", () =>
-  expectRefusal("config.json", { architectures: [UNPRINTABLE] }, loadFolder, /only LlamaForCausalLM is supported/));
+  expectRefusal("config.json", { architectures: [UNPRINTABLE] }, loadFolder, /architectures must list the names/));
+
+test("a config.json with an object for a model type is refused", () =>
+  expectRefusal("config.json", { model_type: UNPRINTABLE }, loadFolder, /model_type .* is not supported/));
 
 test("a config.json with an object for a quantization method is refused", () =>
   expectRefusal(

@@ -220,5 +220,5 @@ test("the vision transformer has the same loss curve compiled, with and without 
   const recomputed = await fit(() => compile(saving(make())), batch);
   expect(errorOf(recomputed.curve, eager.curve)).toBeLessThan(1e-5);
   expect(["Softmax", "Erf"].filter((name) => recomputed.kernels.has(name))).toEqual([]);
-  expect(() => new VisionTransformer({ patchSize: 5 })).toThrow("must divide 28");
+  expect(() => new VisionTransformer({ inputShape: [28, 28, 1], patchSize: 5 })).toThrow("must divide 28");
 });

@@ -7,6 +7,7 @@ import {
   CausalLM,
   Float8WeightOnlyConfig as WeightOnly,
   Llama,
+  loadModel,
   loadSafetensors,
   memoryStats,
   quantize,
@@ -102,7 +103,8 @@ test.each([
       .filter((name) => name.includes("lora_"))
       .sort(),
   );
-  expect(storageOf(whole["model.layers.0.mlp.up_proj.base_layer.weight"])).toBe(storage);
+  const reopened = (await loadModel(checkpoint("whole"))).stateDict();
+  expect(storageOf(reopened["model.layers.0.mlp.up_proj.base_layer.weight"])).toBe(storage);
 
   expect((await cli(folder, "export", "whole", "--output", "merged")).code).toBe(0);
   expect(new Set(Object.values(tensorsIn(folder, "merged/model.safetensors")).map(storageOf))).toEqual(

@@ -49,7 +49,7 @@ test("the reviews recipe takes a user's columns, and its run and its export pred
     "new.csv": 'when,body\n2024-03-31,"the phone, ""was""\nbad"\n,the food was fine',
   });
   const own = ["--data.path", "tickets.csv", "--data.text", "body", "--data.label", "team", "--data.max_length", "12"];
-  const small = ["--model.pretrained", fixture("bert"), "--optimizer.lr", "0.02", "--data.min_epoch_samples", "200"];
+  const small = ["--model.pretrained", fixture("bert"), "--optimizer.lr", "0.01", "--data.min_epoch_samples", "600"];
   await results(folder, "fit", recipe("reviews.yaml"), ...own, ...small);
   rmSync(join(folder, "tickets.csv"));
   const { predictions } = await results(

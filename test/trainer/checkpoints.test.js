@@ -118,6 +118,8 @@ test("an abort saves a checkpoint that the fit resumes from", async () => {
 test("a checkpoint of format 1 still opens, and resumes to the weights that it led to when it was written", async () => {
   const fixture = (name) => fileURLToPath(new URL(`../fixtures/checkpoints/${name}`, import.meta.url));
   const { module, data } = makeJob(trencadis, { seed: 9 });
+  // The release that wrote it drew its masks with tf.dropout.
+  module.dropout.call = (x, { training }) => (training ? tf.dropout(x, module.dropout.rate) : tf.clone(x));
   const trainer = makeTrainer({ maxEpochs: 2, accumulateGradBatches: 2 });
   await trainer.fit(module, { ...data, ckptPath: fixture("version-1.safetensors") });
   const expected = JSON.parse(readFileSync(fixture("version-1-final-weights.json"), "utf8"));

@@ -43,7 +43,7 @@ export function familyOf(config: { model_type?: unknown }, owner = "config"): Fa
   const type = config.model_type ?? types[0];
   const family = registered.get(type as string);
   if (family) return family;
-  const nearest = nearestName(String(type).slice(0, 80), types);
+  const nearest = typeof type === "string" && nearestName(type.slice(0, 80), types);
   throw new UsageError(
     `${owner}: model_type ${JSON.stringify(type)} is not supported. ${nearest ? `Did you mean "${nearest}"? ` : ""}` +
       `The families are ${types.join(", ")}, and registerFamily adds another.`,

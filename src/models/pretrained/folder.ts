@@ -4,7 +4,7 @@ import { isRecord, readJsonObject } from "../../io/json.js";
 import { listNames } from "../../nn/names.js";
 import { UsageError, warnOnce } from "../../support/errors.js";
 import { nearestName } from "../../support/options.js";
-import { findLastCheckpoint, lastCheckpointIn } from "../../trainer/run-folder.js";
+import { checkpointOfFolder } from "../../trainer/run-folder.js";
 import { parseConfig, schemaOf } from "../families/config.js";
 import type { Family, ModelConfig } from "../families/family.js";
 import { families, familyOf } from "../families/registry.js";
@@ -36,8 +36,7 @@ export function checkFolder(folder: string): void {
     throw new UsageError(`${folder} is a file. Give the folder that holds ${CONFIG_FILE}, such as ${dirname(folder)}.`);
   }
   if (!existsSync(join(folder, CONFIG_FILE))) {
-    const isRun = lastCheckpointIn(folder) ?? findLastCheckpoint(folder);
-    const fix = isRun
+    const fix = checkpointOfFolder(folder)
       ? `It holds checkpoints: make a model's folder with "trencadis export ${folder} --output FOLDER".`
       : "Give a Hugging Face model's folder, or copy that file into it.";
     throw new UsageError(`${folder} has no ${CONFIG_FILE}. ${fix}`);
@@ -63,14 +62,17 @@ function warnOfUnknownKeys(path: string, unknown: string[], known: string[]): vo
   warnOnce(`${path} has keys that are unknown for this kind of model, and have no effect: ${listNames(described, 8)}.`);
 }
 
+function architecturesOf(path: string, saved: Record<string, unknown>): string[] {
+  const names = [saved.architectures ?? []].flat();
+  if (names.every((name) => typeof name === "string")) return names;
+  throw new UsageError(`${path}: architectures must list the names of classes, such as "LlamaForCausalLM".`);
+}
+
 /** A class that transformers does not have comes with code of its own, which may compute anything. */
-function warnOfOwnCode(path: string, family: Family, architectures: unknown): void {
-  const isStandard = (name: unknown) =>
-    /^[A-Z\d]+(For\w+|Backbone)$/i.test(`${name}`) && !/Bidirectional/i.test(`${name}`);
+function warnOfOwnCode(path: string, family: Family, architectures: string[]): void {
+  const isStandard = (name: string) => /^[A-Z\d]+(For\w+|Backbone)$/i.test(name) && !/Bidirectional/i.test(name);
   const known = [family.backbone, ...Object.values(family.heads)].map((part) => part.architecture.toLowerCase());
-  const other = [architectures ?? []]
-    .flat()
-    .find((name) => !known.includes(`${name}`.toLowerCase()) && !isStandard(name));
+  const other = architectures.find((name) => !known.includes(name.toLowerCase()) && !isStandard(name));
   if (other === undefined) return;
   warnOnce(`${path} names the class ${JSON.stringify(other)}, which is read as a plain ${family.modelType} model.`);
 }
@@ -81,9 +83,9 @@ function withModelType(path: string, saved: Record<string, unknown>): Record<str
   if ("pretrained_cfg" in saved) {
     throw new UsageError(`${path} is of a timm model. Use one in transformers' format, such as microsoft/resnet-50.`);
   }
-  const [name] = [saved.architectures ?? []].flat();
+  const [name = ""] = architecturesOf(path, saved);
   const classPrefix = ({ backbone }: Family) => backbone.architecture.replace(/Model$/, "").toLowerCase();
-  const family = families().find((each) => `${name}`.toLowerCase().startsWith(classPrefix(each)));
+  const family = families().find((each) => name.toLowerCase().startsWith(classPrefix(each)));
   return family ? { ...saved, model_type: family.modelType } : saved;
 }
 
@@ -106,6 +108,6 @@ export function readConfigFile(path: string): ModelConfig {
     others.filter((key) => !NOTE_KEYS.test(key) && !UNSUPPORTED_KEYS.test(key)),
     known,
   );
-  warnOfOwnCode(path, family, saved.architectures);
+  warnOfOwnCode(path, family, architecturesOf(path, saved));
   return config;
 }

@@ -1,6 +1,6 @@
 import { UsageError } from "../../support/errors.js";
 import { defaultCallbacks } from "../assemble.js";
-import { findLastCheckpoint, lastCheckpointIn } from "../run-folder.js";
+import { checkpointOfFolder, findLastCheckpoint } from "../run-folder.js";
 import type { Trainer } from "../trainer.js";
 
 /** The file that a `ckptPath` stands for. */
@@ -13,7 +13,7 @@ export function resolveCheckpointPath(trainer: Trainer, ckptPath: string): strin
       `ckptPath is "last", but no run in "${defaultRootDir}" has checkpoints/last.safetensors. Give a path.`,
     );
   }
-  if (ckptPath !== "best") return lastCheckpointIn(ckptPath) ?? ckptPath;
+  if (ckptPath !== "best") return checkpointOfFolder(ckptPath) ?? ckptPath;
   const { ModelCheckpoint } = defaultCallbacks;
   for (const callback of trainer.callbacks) {
     if (ModelCheckpoint && callback instanceof ModelCheckpoint && callback.bestModelPath) return callback.bestModelPath;
