@@ -27,13 +27,13 @@ function expectLikeDefinition({ queries, keys = queries, padding, width = 6, ...
 
 describePaths("attention", () => {
   test.each([
-    { why: "padding of every kind", queries: 19, padding: [{ end: 7 }, { first: 3, hole: 4 }, { end: 0 }] },
-    { why: "whole bands that see only padding", queries: 101, causal: true, padding: [{ first: 70, hole: 9 }] },
-    { why: "a window that skips blocks of keys", queries: 150, causal: true, window: 20, dropout: 0.2 },
-    { why: "a window on both sides, past the last key", queries: 140, window: 9, padding: [{ first: 2, end: 70 }] },
-    { why: "packed sequences", queries: 90, packed: [5, 1, 67, 17], dropout: 0.5, scale: 0.1 },
-    { why: "one query", queries: 1, keys: 40, window: 21, causal: true, padding: [{ hole: 3 }, { end: 5 }] },
-  ])("$why", ({ why: _, ...settings }) => expectLikeDefinition(settings));
+    ["padding of every kind", { queries: 19, padding: [{ end: 7 }, { first: 3, hole: 4 }, { end: 0 }] }],
+    ["whole bands that see only padding", { queries: 101, causal: true, padding: [{ first: 70, hole: 9 }] }],
+    ["a window that skips blocks of keys", { queries: 150, causal: true, window: 20, dropout: 0.2 }],
+    ["a window on both sides, past the last key", { queries: 140, window: 9, padding: [{ first: 2, end: 70 }] }],
+    ["packed sequences", { queries: 90, packed: [5, 1, 67, 17], dropout: 0.5, scale: 0.1 }],
+    ["one query", { queries: 1, keys: 40, window: 21, causal: true, padding: [{ hole: 3 }, { end: 5 }] }],
+  ])("%s", (_, settings) => expectLikeDefinition(settings));
 
   test("any mixture of options", () => {
     const edge = fc.nat(12);

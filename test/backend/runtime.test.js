@@ -1,12 +1,12 @@
 import { execFile } from "node:child_process";
-import { cpSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { cpSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import { Worker } from "node:worker_threads";
 import * as tf from "@tensorflow/tfjs";
-import { engineInfo, memoryStats } from "trencadis";
+import { memoryStats } from "trencadis";
 import { afterAll, afterEach, describe, expect, test, vi } from "vitest";
 import { choosePath } from "../../src/backend/native-engine.js";
 import { threadCount } from "../../src/backend/threads.js";

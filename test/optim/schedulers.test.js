@@ -74,9 +74,12 @@ test("a plateau needs its metric, and a first NaN does not become the best", () 
   expect(ratesOf(scheduler, [NaN, 3, 2, 1])).toEqual([1, 1, 1, 1]);
 });
 
-test.each([{ warmupSteps: 2 }, { warmupRatio: 0.3 }])("WarmupLinearLR with %j rises, falls in a line and stays down", (warmup) => {
-  const optimizer = new optim.SGD([tf.variable(tf.scalar(0))], { lr: 1 });
-  const scheduler = new optim.WarmupLinearLR(optimizer, { ...warmup, totalSteps: 6 });
-  const rates = Array.from({ length: 8 }, () => [optimizer.paramGroups[0].lr, scheduler.step()][0]);
-  expect(rates).toEqual([0.5, 1, 1, 0.75, 0.5, 0.25, 0, 0]);
-});
+test.each([{ warmupSteps: 2 }, { warmupRatio: 0.3 }])(
+  "WarmupLinearLR with %j rises, falls in a line and stays down",
+  (warmup) => {
+    const optimizer = new optim.SGD([tf.variable(tf.scalar(0))], { lr: 1 });
+    const scheduler = new optim.WarmupLinearLR(optimizer, { ...warmup, totalSteps: 6 });
+    const rates = Array.from({ length: 8 }, () => [optimizer.paramGroups[0].lr, scheduler.step()][0]);
+    expect(rates).toEqual([0.5, 1, 1, 0.75, 0.5, 0.25, 0, 0]);
+  },
+);

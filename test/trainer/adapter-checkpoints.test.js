@@ -6,9 +6,12 @@ import {
   CausalLM,
   Float8DynamicActivationFloat8WeightConfig,
   Float8WeightOnlyConfig,
-  LabeledTextData, loadModel, loadSafetensors,
+  LabeledTextData,
+  loadModel,
+  loadSafetensors,
   saveSafetensors,
-  seedEverything, TextClassifier,
+  seedEverything,
+  TextClassifier,
 } from "trencadis";
 import { expect, test } from "vitest";
 import { OpenCheckpoint } from "../../src/trainer/checkpoints/checkpoint.js";
@@ -116,7 +119,10 @@ test("loadStateDict still takes a checkpoint's weights", async () => {
 test("loadModel opens a classifier's adapters and head, and reads the base", async () => {
   const path = join(temporaryFolder(), "texts.csv");
   writeFileSync(path, `text,label\n${"good,yes\nbad,no\n".repeat(4)}`);
-  const model = new TextClassifier({ pretrained: fileURLToPath(new URL("../fixtures/tasks/bert", import.meta.url)), lora });
+  const model = new TextClassifier({
+    pretrained: fileURLToPath(new URL("../fixtures/tasks/bert", import.meta.url)),
+    lora,
+  });
   const trainer = makeTrainer();
   await trainer.fit(model, new LabeledTextData({ path, valShare: 0, batchSize: 4 }));
   const ckptPath = trainer.saveCheckpoint(join(temporaryFolder(), "fit.safetensors"));

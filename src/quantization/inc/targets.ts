@@ -7,7 +7,14 @@ import { namedParts, type Model } from "../../nn/parts.js";
 import { UsageError, warnOnce } from "../../support/errors.js";
 import type { FP8Config, FP8Settings } from "./config.js";
 import type { Log } from "./log.js";
-import { classNameOf, looksPatchable, patchFor, usualForward, type Patch, type PatchedCall } from "./patched-modules.js";
+import {
+  classNameOf,
+  looksPatchable,
+  patchFor,
+  usualForward,
+  type Patch,
+  type PatchedCall,
+} from "./patched-modules.js";
 import { layerIndexOf } from "./scale-methods.js";
 
 export interface Target {
@@ -61,7 +68,9 @@ export function selectTargets(model: Model, config: FP8Config): Target[] {
     const patch = patchFor(part);
     return { name, part, patch, types: typesOf(part, patch) };
   });
-  const supported = all.filter((each): each is Target => !!each.patch && (!dynamic_quantization || !!each.patch.dynamic));
+  const supported = all.filter(
+    (each): each is Target => !!each.patch && (!dynamic_quantization || !!each.patch.dynamic),
+  );
   const [isAllowed, isBlocked] = [allowlist, blocklist].map(matcherOf);
   const allowsAll = allowlist.names.length + allowlist.types.length === 0;
   const isWanted = (each: Listed) => (allowsAll || isAllowed(each)) && !isBlocked(each);

@@ -37,12 +37,7 @@ function findTargets(model: Model, { weights }: Manifest): Map<string, [string, 
 }
 
 /** The file's other tensors must be exactly what the model still needs once its quantized weights are in. */
-function checkPlainNames(
-  model: Model,
-  replaced: [string, Part][],
-  file: SafetensorsFile,
-  names: string[],
-): void {
+function checkPlainNames(model: Model, replaced: [string, Part][], file: SafetensorsFile, names: string[]): void {
   const remaining = variablesByPath(model);
   for (const [name, layer] of replaced) {
     for (const [suffix] of quantizedWeightOf(layer)?.suffixedVariables() ?? [[""]]) remaining.delete(name + suffix);

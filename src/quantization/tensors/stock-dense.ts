@@ -21,5 +21,7 @@ export function setQuantizedKernel(layer: Layer, weight: QuantizedTensor): void 
 
 /** Stands in for `getConfig`, through which tfjs saves a model. */
 export function refuseModelFile(this: Layer): never {
-  throw new UsageError(`The layer "${this.name}" is quantized, which a tfjs model file cannot hold. Use saveQuantized.`);
+  throw new UsageError(
+    `The layer "${this.name}" is quantized, which a tfjs model file cannot hold. Use saveQuantized.`,
+  );
 }
