@@ -8,6 +8,8 @@ namespace trencadis {
 namespace {
 
 constexpr size_t kStep = 4 * kLanes, kGroup = 8;
+// Lines are fetched a page ahead, since the hardware prefetcher stops at the end of each page.
+constexpr size_t kPageBytes = 4096;
 
 // The two bytes of each magnitude's bfloat16 code.
 struct ByteTables {
@@ -93,7 +95,10 @@ INLINE void DotLinesWith(const uint16_t* x, size_t n, const void* lines, size_t 
       odd = AddPairProducts(odd, Load(x + at + kStep / 2, Whole{}), values.odd);
     };
     size_t i = 0;
-    for (; i + kStep <= n; i += kStep) add(i, kStep);
+    for (; i + kStep <= n; i += kStep) {
+      for (size_t byte = 0; byte < kStep * kSize; byte += 64) __builtin_prefetch(line + i * kSize + byte + kPageBytes);
+      add(i, kStep);
+    }
     if (i < n) add(i, n - i);
     return even + odd;
   });
