@@ -15,6 +15,14 @@ export function measureLimits() {
   return JSON.parse(execFileSync(PROGRAM));
 }
 
+/** The best of a few readings, since a neighbour on the machine can only lower one. */
+export function bestLimits() {
+  const readings = Array.from({ length: 3 }, measureLimits);
+  return Object.fromEntries(
+    Object.keys(readings[0]).map((key) => [key, Math.max(...readings.map((each) => each[key]))]),
+  );
+}
+
 /** The least time that a workload's arithmetic, or its reading of weights, could take in a precision. */
 export function leastMilliseconds({ gigaflop, gigabytes }, precision = "32-true", limits) {
   if (gigabytes) return (1e3 * gigabytes[precision]) / limits.read_gb_s;

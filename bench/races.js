@@ -9,7 +9,7 @@ import { engineInfo } from "trencadis";
 import { drawChart } from "./chart.js";
 import { isInstalled, start } from "./contenders.js";
 import { WORKLOADS } from "./inputs.js";
-import { leastMilliseconds, measureLimits } from "./limits.js";
+import { bestLimits, leastMilliseconds } from "./limits.js";
 import { RACES } from "./race-table.js";
 
 const { values: flags, positionals } = parseArgs({
@@ -109,7 +109,7 @@ function updateChart(workload, comparisons) {
 
 const unknown = positionals.find((name) => !(name in RACES));
 if (unknown) throw new Error(`There is no workload "${unknown}". Choose from: ${Object.keys(RACES).join(", ")}.`);
-const limits = measureLimits();
+const limits = bestLimits();
 console.log(`${cpus()[0].model}; engine ${engine}, path ${isa}, ${threads} threads; limits ${JSON.stringify(limits)}`);
 for (const workload of positionals.length > 0 ? positionals : Object.keys(RACES)) {
   const wanted = RACES[workload].contenders.filter(isWanted);
