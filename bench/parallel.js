@@ -64,7 +64,8 @@ async function race(strategies) {
     const ratios = rounds.map((rates) => rates[i] / rates[0]);
     const [middle, low, high] = [median(ratios), Math.min(...ratios), Math.max(...ratios)].map((x) => x.toFixed(2));
     const gain = i === 0 ? "" : `  ${middle} times one process (${low} to ${high})`;
-    console.log(`  ${strategy.padEnd(20)}${rate.padStart(7)} tokens/s${gain}`);
+    const share = i < 2 ? "" : `, ${median(rounds.map((rates) => rates[i] / rates[1])).toFixed(2)} of ${CEILING}`;
+    console.log(`  ${strategy.padEnd(20)}${rate.padStart(7)} tokens/s${gain}${share}`);
   });
 }
 

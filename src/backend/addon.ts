@@ -213,6 +213,16 @@ export interface Addon {
     dy: number,
     dx: Handle,
   ): void;
+  rowLogSumExp(x: Handle, width: number, y: Handle): void;
+  shardCrossEntropyGradient(
+    logits: Handle,
+    columns: Handle,
+    classes: number,
+    noColumn: number,
+    mass: Handle,
+    scale: number,
+    dx: Handle,
+  ): void;
   /** `sizes` is rows, width and classes. Then x, weight, bias, labels, room for logits, losses, dx, dWeight and dBias. */
   headLoss(sizes: number[], precision: number, ...buffers: Handle[]): void;
   /** After the score's code: the targets, predictions, dy or 0 and result, then the rows, their width, and epsilon. */

@@ -2,6 +2,7 @@ import * as tf from "@tensorflow/tfjs";
 import fc from "fast-check";
 import { autocast, fused, storageOf, toStorage } from "trencadis";
 import { expect, test } from "vitest";
+import { NO_COLUMN, rowLogSumExp, shardLossGradient } from "../../src/backend/fused/shard-loss.js";
 import { adamUpdate, sumOfSquares, writeTokens } from "../../src/backend/index.js";
 import { describeEngines, describePaths, expectClose, expectSameAsTfjs, integers, normal } from "./helpers.js";
 
@@ -47,6 +48,20 @@ describePaths("fused kernels", () => {
     forAll(fc.constantFrom(7, 16, 33, 130), fc.constantFrom(2, 300), (n, rows) => {
       const inputs = () => [tf.add(normal([rows, n]), 1), normal([n], 2), normal([n], 3)];
       expectFused((x, weight, bias) => [fused.rmsNorm(x, weight), fused.layerNorm(x, weight, bias)], inputs);
+    });
+  });
+
+  test("a shard's passes give its part of the whole cross-entropy's gradient", () => {
+    forAll(width, width, (held, others) => {
+      const [rows, classes] = [37, held + others];
+      const [logits, labels] = [tf.mul(normal([rows, classes]), 4), integers([rows], classes)];
+      const whole = tf.grad((x) => tf.losses.softmaxCrossEntropy(tf.oneHot(labels, classes), x))(logits);
+      const shard = tf.slice(logits, [0, 0], [rows, held]);
+      expectClose(rowLogSumExp(shard), tf.logSumExp(shard, 1), 2e-6);
+      const mass = tf.exp(tf.sub(rowLogSumExp(shard), rowLogSumExp(logits)));
+      const columns = tf.where(tf.less(labels, held), labels, tf.fill([rows], NO_COLUMN, "int32"));
+      expectClose(shardLossGradient(shard, columns, mass, 1 / rows), tf.slice(whole, [0, 0], [rows, held]), 2e-5);
+      expect(storageOf(shardLossGradient(toStorage(shard, "bfloat16"), columns, mass, 1))).toBe("bfloat16");
     });
   });
 

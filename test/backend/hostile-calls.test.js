@@ -8,6 +8,7 @@ import { int8Product } from "../../src/backend/fused/int8.js";
 import { blockAmax, dequantize, quantize } from "../../src/backend/fused/quantize.js";
 import { recur } from "../../src/backend/fused/recurrent.js";
 import { score } from "../../src/backend/fused/scores.js";
+import { rowLogSumExp, shardLossGradient } from "../../src/backend/fused/shard-loss.js";
 import { addon, integers, normal } from "./helpers.js";
 
 /** Real calls of the kernels, with their buffers kept alive, for the fuzzer to damage. */
@@ -75,6 +76,7 @@ function recordCalls() {
     int8Product({ a: matrix, b: normal([6, 7]), bias: normal([7]) }, { output: "bfloat16" });
     const tied = (table) => linearCrossEntropy(tf.gather(table, ids), table, undefined, ids);
     tf.grad(tied)(normal([9, 2]));
+    shardLossGradient(normal([3, 2]), ids, rowLogSumExp(normal([3, 2])), 2);
     fused.attention(normal([2, 1, 4, 2]), images, images, { length: 3 });
   } finally {
     Object.assign(addon, real);

@@ -5,6 +5,7 @@ import type { AttentionAttrs } from "../fused/attention.js";
 import type { AdamFactors } from "../fused/optimizer.js";
 import { gridShape, type Block, type QuantizeAttrs } from "../fused/quantize.js";
 import type { ScoreName } from "../fused/scores.js";
+import { NO_COLUMN } from "../fused/shard-loss.js";
 import type { Storage } from "../formats.js";
 import type { KernelPrecision } from "../kernel-precision.js";
 import { binary, unary } from "./elementwise.js";
@@ -118,6 +119,19 @@ defineKernel<{ ignoreIndex: number }>("CrossEntropyGrad", (run, { logits, labels
     scale,
     run.handle(dx),
   );
+  return dx;
+});
+
+defineKernel("RowLogSumExp", (run, { logits }) => {
+  const sums = run.allocate([sizeOf(logits.shape.slice(0, -1))], "float32");
+  run.addon.rowLogSumExp(run.handle(logits), classesOf(logits), run.handle(sums));
+  return sums;
+});
+
+defineKernel<{ scale: number }>("ShardCrossEntropyGrad", (run, { logits, columns, mass }, { scale }) => {
+  const dx = run.like(logits);
+  const [from, labels, factors, to] = handles(run, logits, columns, mass, dx);
+  run.addon.shardCrossEntropyGradient(from, labels, classesOf(logits), NO_COLUMN, factors, scale, to);
   return dx;
 });
 

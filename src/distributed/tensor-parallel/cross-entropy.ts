@@ -1,11 +1,9 @@
 /** Cross-entropy of logits whose classes are shared out among ranks. */
 import * as tf from "@tensorflow/tfjs";
 import { differentiable, withoutGradients } from "../../backend/engine-hook.js";
-import { asMatrix, gradientStorage } from "../../backend/fused/gradients.js";
 import { checkIndices } from "../../backend/fused/ops.js";
-import { toStorage } from "../../backend/index.js";
+import { NO_COLUMN, rowLogSumExp, shardLossGradient } from "../../backend/fused/shard-loss.js";
 import { precisionPolicy } from "../../backend/kernel-precision.js";
-import { scatterAdd } from "../../backend/stock-gradients.js";
 import { UsageError } from "../../support/errors.js";
 import type { Communicator } from "../communication/communicator.js";
 import { startOf, sum } from "../sizes.js";
@@ -17,24 +15,23 @@ interface Classes {
   ignoreIndex: number;
 }
 
-/** For each row: whether it counts, whether its label is on this rank, and where in the flat logits. */
+/** For each row: whether it counts, and the column of its label among this rank's logits. */
 function locateLabels(labels: tf.Tensor, { group, sizes, ignoreIndex }: Classes) {
   const [start, width] = [startOf(sizes, group.rank), sizes[group.rank]];
   const ids = labels.dataSync<"int32">();
   const counts = ids.map((id) => Number(id !== ignoreIndex));
-  const isHeld = ids.map((id, row) => Number(counts[row] && id >= start && id < start + width));
-  return { counts, isHeld, positions: ids.map((id, row) => row * width + (isHeld[row] ? id - start : 0)) };
+  const columns = ids.map((id, row) => (counts[row] && id >= start && id < start + width ? id - start : NO_COLUMN));
+  return { counts, columns };
 }
 
 /** Every rank's log-sum-exp and target logit for each row, as [ranks, 2, rows]. */
-function exchangeRowSums(logits: tf.Tensor, positions: Int32Array, isHeld: Int32Array, group: Communicator) {
-  const matrix = asMatrix(logits);
-  // The largest probability is exp(largest logit - log-sum-exp), and softmax is one fused pass.
-  const logSums = tf.sub(tf.max(matrix, 1), tf.log(tf.max(tf.softmax(matrix), 1)));
+function exchangeRowSums(logits: tf.Tensor, columns: Int32Array, group: Communicator) {
+  const width = logits.shape[logits.rank - 1];
+  const positions = columns.map((column, row) => row * width + Math.max(column, 0));
   const picked = tf.gather(tf.reshape(logits, [-1]), tf.tensor1d(positions, "int32")).dataSync<"float32">();
-  const targets = tf.tensor1d(picked.map((logit, row) => (isHeld[row] ? logit : 0)));
+  const targets = tf.tensor1d(picked.map((logit, row) => (columns[row] === NO_COLUMN ? 0 : logit)));
   const sizes = new Array<number>(group.size).fill(2);
-  return group.allGather(tf.stack([logSums, targets]), { sizes }).dataSync<"float32">();
+  return group.allGather(tf.stack([rowLogSumExp(logits), targets]), { sizes }).dataSync<"float32">();
 }
 
 /** The mean over the labels that count. Every rank gets the same loss, and the gradient of its own logits. */
@@ -46,10 +43,10 @@ export function shardedCrossEntropy(logits: tf.Tensor, labels: tf.Tensor, classe
     );
   }
   checkIndices("Label", labels, sum(sizes), ignoreIndex);
-  const { counts, isHeld, positions } = locateLabels(labels, classes);
+  const { counts, columns } = locateLabels(labels, classes);
   const rows = labels.size;
   const exchanged = withoutGradients(() =>
-    precisionPolicy.with(null, () => tf.tidy(() => exchangeRowSums(logits, positions, isHeld, group))),
+    precisionPolicy.with(null, () => tf.tidy(() => exchangeRowSums(logits, columns, group))),
   );
 
   /** The probability that this rank's classes have together, or 0 in a row that does not count. */
@@ -67,18 +64,8 @@ export function shardedCrossEntropy(logits: tf.Tensor, labels: tf.Tensor, classe
   }
   const weight = 1 / Math.max(counted, 1);
 
-  const gradient = (dy: tf.Tensor, saved: tf.Tensor) => {
-    const scale = dy.dataSync()[0] * weight;
-    const rowScales = tf.tensor2d(
-      Float32Array.from(mass, (share) => share * scale),
-      [rows, 1],
-    );
-    const pulls = tf.tensor1d(Float32Array.from(isHeld, (held) => held * scale));
-    const probabilities = tf.tidy(() => tf.mul(tf.softmax(asMatrix(saved)), rowScales));
-    const targets = scatterAdd(pulls, tf.tensor1d(positions, "int32"), [saved.size], 0);
-    const difference = tf.sub(tf.reshape(probabilities, saved.shape), tf.reshape(targets, saved.shape));
-    return toStorage(difference, gradientStorage(saved));
-  };
+  const gradient = (dy: tf.Tensor, saved: tf.Tensor) =>
+    shardLossGradient(saved, tf.tensor1d(columns, "int32"), tf.tensor1d(mass), dy.dataSync()[0] * weight);
   return differentiable(
     { logits },
     (save) => (save([logits]), tf.scalar(total * weight)),

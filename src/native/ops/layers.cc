@@ -141,13 +141,40 @@ void CrossEntropyGradient(Call& call) {
   });
 }
 
+void RowLogSumExp(Call& call) {
+  const View x = call.Buffer();
+  const size_t width = call.Size();
+  const View y = call.Buffer().Typed(Type::kFloat32).Sized({RowsOf(x, width)});
+  ParallelRanges(y.count, width, [&](size_t begin, size_t end) {
+    Scratch<float> buffer(width);
+    for (size_t row = begin; row < end; row++)
+      y.Floats()[row] = Ops().softmax(x.Load(row * width, width, buffer), buffer, width);
+  });
+}
+
+// For logits that are one rank's classes only. A row's label is ignored if another rank holds it.
+void ShardCrossEntropyGradient(Call& call) {
+  const Classification c(call);
+  const View mass = call.Buffer().Typed(Type::kFloat32).Sized({c.labels.count});
+  const float scale = call.Float();
+  const View dx = call.Buffer();
+  Require(dx.data != c.labels.data, "the result cannot replace the labels");
+  MapRows(c.logits, dx, c.classes, [&](size_t row, const float* in, float* out) {
+    Ops().softmax(in, out, c.classes);
+    Ops().affine(out, scale * mass.Floats()[row], nullptr, nullptr, out, c.classes);
+    if (c.Counts(row)) out[c.Label(row)] -= scale;
+  });
+}
+
 const Exports exports = {{"normalize", Normalize},
                          {"normalizeGradient", NormalizeGradient},
                          {"rotary", Rotary},
                          {"swiGluGradient", SwiGluGradient},
                          {"softmax", Softmax},
                          {"crossEntropy", CrossEntropy},
-                         {"crossEntropyGradient", CrossEntropyGradient}};
+                         {"crossEntropyGradient", CrossEntropyGradient},
+                         {"rowLogSumExp", RowLogSumExp},
+                         {"shardCrossEntropyGradient", ShardCrossEntropyGradient}};
 
 }  // namespace
 }  // namespace trencadis
