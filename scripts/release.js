@@ -7,6 +7,7 @@ import { basename, join } from "node:path";
 import { buildAddon } from "../src/native/build.js";
 import { packageRoot, prebuiltName, TARGETS } from "../src/native/targets.js";
 import { targetNamed, zigFor } from "./toolchain.js";
+import { copy } from "./copy.js";
 
 const ROOT = packageRoot();
 const RELEASE = join(ROOT, "release");
@@ -30,7 +31,7 @@ function isCurrent(path) {
 function stagePackage(folder, addons) {
   const manifest = JSON.parse(fs.readFileSync(join(ROOT, "package.json"), "utf8"));
   for (const part of [...manifest.files, "README.md", "LICENSE"])
-    fs.cpSync(join(ROOT, part), join(folder, part), { recursive: true, filter: isCurrent });
+    copy(join(ROOT, part), join(folder, part), { filter: isCurrent });
   fs.mkdirSync(join(folder, "prebuilds"));
   for (const [target, addon] of addons) fs.copyFileSync(addon, join(folder, "prebuilds", prebuiltName(target)));
   const released = {
@@ -54,7 +55,7 @@ try {
   const tarball = execSync("npm pack --silent", { cwd: stage, encoding: "utf8" }).trim();
   fs.rmSync(RELEASE, { recursive: true, force: true });
   // The addons also lie beside the tarball, for bundles and for TRENCADIS_ADDON.
-  for (const part of [tarball, "prebuilds"]) fs.cpSync(join(stage, part), join(RELEASE, part), { recursive: true });
+  for (const part of [tarball, "prebuilds"]) copy(join(stage, part), join(RELEASE, part));
   console.log(join(RELEASE, tarball));
 } catch (error) {
   console.error(error.log || error.message);

@@ -7,6 +7,7 @@ import { join } from "node:path";
 import { packageRoot, VERSION } from "../../src/native/targets.js";
 import { barePath, fetched, run, RUNTIMES } from "./runtimes.js";
 import { runWindowsTests } from "./windows-tests.js";
+import { copy } from "../copy.js";
 
 const TARBALL = join(packageRoot(), "release", `trencadis-${VERSION}.tgz`);
 const PACKAGE = join("node_modules", "trencadis");
@@ -68,7 +69,7 @@ function train(cwd, runtime, ...flags) {
 /** A CommonJS program, in a project that has the example extension. */
 function requireWithExtension(cwd, runtime) {
   const folder = join(cwd, "extended");
-  fs.cpSync(join(packageRoot(), "examples", EXTENSION), join(folder, "node_modules", EXTENSION), { recursive: true });
+  copy(join(packageRoot(), "examples", EXTENSION), join(folder, "node_modules", EXTENSION));
   fs.writeFileSync(join(folder, "package.json"), JSON.stringify({ dependencies: { [EXTENSION]: "*" } }));
   const use = `new Trainer({ accelerator: "load_aware" });
     console.log(JSON.stringify({ ...engineInfo(), version: process.versions.bun ?? process.versions.deno ?? process.versions.node }));`;

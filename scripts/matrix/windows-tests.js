@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { packageRoot } from "../../src/native/targets.js";
 import { targetNamed, zigFor } from "../toolchain.js";
 import { run, RUNTIMES } from "./runtimes.js";
+import { copy } from "../copy.js";
 
 const TESTS = process.env.TRENCADIS_WINDOWS_TESTS?.split(" ") ?? [
   "test/backend/casts",
@@ -46,7 +47,7 @@ export function runWindowsTests(installedRelease) {
   for (const part of [...PARTS.split(" "), "prebuilds"]) {
     fs.rmSync(join(folder, part), { recursive: true, force: true });
     const source = join(part === "prebuilds" ? installedRelease : packageRoot(), part);
-    fs.cpSync(source, join(folder, part), { recursive: true });
+    copy(source, join(folder, part));
   }
   fs.copyFileSync(new URL("no-keep-alive.cjs", import.meta.url), join(folder, "..", "no-keep-alive.cjs"));
   installDependencies(folder);

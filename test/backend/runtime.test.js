@@ -1,5 +1,5 @@
 import { execFile } from "node:child_process";
-import { cpSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -11,6 +11,7 @@ import { afterAll, afterEach, describe, expect, test, vi } from "vitest";
 import { choosePath } from "../../src/backend/native-engine.js";
 import { threadCount } from "../../src/backend/threads.js";
 import { ENGINES } from "./helpers.js";
+import { copy } from "../../scripts/copy.js";
 
 const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 const scratch = mkdtempSync(join(tmpdir(), "runtime-"));
@@ -82,8 +83,7 @@ describe("without the addon", () => {
   /** A copy of the package in which nothing has been built, on a machine with no compiler. */
   function unbuiltPackage() {
     const folder = mkdtempSync(join(scratch, "package-"));
-    for (const part of ["package.json", "dist", "scripts", "src/native"])
-      cpSync(join(ROOT, part), join(folder, part), { recursive: true });
+    for (const part of ["package.json", "dist", "scripts", "src/native"]) copy(join(ROOT, part), join(folder, part));
     symlinkSync(join(ROOT, "node_modules"), join(folder, "node_modules"), "junction");
     return folder;
   }

@@ -1,4 +1,4 @@
-import { cpSync, rmSync } from "node:fs";
+import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { loadModel } from "trencadis";
 import { expect, test } from "vitest";
@@ -7,6 +7,7 @@ import { changeJson, fixture, readJson } from "../models/folders.js";
 import { fixture as taskFixture, REVIEWS } from "../tasks/helpers.js";
 import { scratch } from "./folders.js";
 import { cli, results } from "./in-process.js";
+import { copy } from "../../scripts/copy.js";
 
 const CHATS = { "Who rose?": "the whale", "So?": "they rowed" };
 /** A turn ends with <s>, which neither the tokenizer nor generation_config.json takes for an end token. */
@@ -24,7 +25,7 @@ async function fitChats(model, steps) {
   };
   const chats = jsonLines(Object.entries(CHATS).map(([prompt, completion]) => ({ prompt, completion })));
   const folder = scratch({ "recipe.yaml": recipe, "chats.jsonl": chats, "base/chat_template.jinja": TEMPLATE });
-  cpSync(fixture("llama"), join(folder, "base"), { recursive: true, force: false });
+  copy(fixture("llama"), join(folder, "base"), { force: false });
   changeJson(join(folder, "base"), "generation_config.json", { eos_token_id: 299 });
   const { log_dir: run } = await results(folder, "fit", "recipe.yaml");
   for (const name of ["recipe.yaml", "chats.jsonl"]) rmSync(join(folder, name));

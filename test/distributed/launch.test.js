@@ -23,7 +23,7 @@ function isRunning(pid) {
 }
 
 test.for([
-  ["throw", 1, "shared", /Rank 1 failed: RangeError: a sample is broken\n\s+at .*failing-script/],
+  ["throw", 1, "shared", /Rank 1 failed: RangeError: a sample is broken\r?\n\s+at .*failing-script/],
   ["throw", 0, "shared", /RangeError: Rank 0 failed: a sample is broken/],
   ["kill", 1, "shared", process.platform === "win32" ? /Rank 1 exited with code 1/ : /Rank 1 was killed by SIGKILL/],
   ["stall", 1, "shared", /Rank 1 stalled/],

@@ -156,7 +156,7 @@ describe("on two ranks", () => {
     expect(both.flatMap(({ logged }) => logged.seen).sort()).toEqual([0, 1, 2, 3, 4, 5, 6]);
     const [{ logged }] = both;
     const inRun = ["", "/checkpoints", "/checkpoints/last.safetensors", "/metrics.csv"];
-    expect(logged.files).toEqual(inRun.map((path) => `version_0${path}`));
+    expect(logged.files).toEqual(inRun.map((path) => join("version_0", path)));
     expect(logged.metrics["throughput/samples"]).toBe(7);
     expect(logged.metrics["device/rank_1/InUse"]).toBeGreaterThan(0);
   });

@@ -1,7 +1,8 @@
-import { cpSync, readdirSync } from "node:fs";
+import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { application, BIN, node, ROOT } from "../cli/folders.js";
+import { copy } from "../../scripts/copy.js";
 
 const metric = (output, name) => Number(new RegExp(`${name} +(\\S+)`).exec(output)[1]);
 
@@ -24,7 +25,7 @@ const examples = readdirSync(join(ROOT, "examples")).filter(
 
 test.each(examples)("the example %s runs and shows what it says", (name) => {
   const folder = application();
-  cpSync(join(ROOT, "examples", name), join(folder, name), { recursive: true });
+  copy(join(ROOT, "examples", name), join(folder, name));
   const { code, stdout, stderr } = node(name.endsWith(".js") ? [name] : [BIN, "fit", `${name}/recipe.yaml`], folder);
   expect(code, stderr).toBe(0);
   expect(CHECKS).toHaveProperty([name]);

@@ -1,5 +1,5 @@
 /** Follows the README and each guide as written, offline: the hub's cache holds tiny models, and a fit takes two steps. */
-import { cpSync, mkdirSync, readdirSync, readFileSync } from "node:fs";
+import { mkdirSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { AutoModel, CausalLM, ImageClassifier, PretrainedTokenizer } from "trencadis";
 import { expect, onTestFinished, test, vi } from "vitest";
@@ -8,6 +8,7 @@ import { cli } from "../cli/in-process.js";
 import { fixture } from "../models/folders.js";
 import { lines, REVIEWS, fixture as taskFixture, TINY_RESNET, writePhotos } from "../tasks/helpers.js";
 import { codeBlocks, commandsOf } from "./code-blocks.js";
+import { copy } from "../../scripts/copy.js";
 
 const GUIDES = join(ROOT, "docs/guides");
 const COMMIT = "0".repeat(40);
@@ -26,7 +27,7 @@ const MODELS = {
   "microsoft/resnet-50"(folder) {
     new ImageClassifier({ config: TINY_RESNET, classes: ["a", "b"] }).savePretrained(folder);
   },
-  "HuggingFaceTB/SmolLM2-135M-Instruct": (folder) => cpSync(fixture("llama"), folder, { recursive: true }),
+  "HuggingFaceTB/SmolLM2-135M-Instruct": (folder) => copy(fixture("llama"), folder),
   "distilbert/distilgpt2"(folder) {
     new CausalLM({ config: { model_type: "gpt2", n_embd: 16, n_layer: 1, n_head: 2 } }).savePretrained(folder);
   },
@@ -45,7 +46,7 @@ const READERS = {
   "classify-images.md": {
     async prepare(folder) {
       await writePhotos(join(folder, "photos"), 6);
-      cpSync(join(folder, "photos/red/1.png"), join(folder, "new-photos/tile.png"));
+      copy(join(folder, "photos/red/1.png"), join(folder, "new-photos/tile.png"));
     },
     prints: [/val_acc/, /^(red|blue) [01]/m],
     writes: ["report.html", "answers.csv", "web-model/onnx/model.onnx"],

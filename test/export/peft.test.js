@@ -1,4 +1,3 @@
-import { cpSync } from "node:fs";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { CausalLM, loadAdapter, loadModel, loadSafetensors } from "trencadis";
@@ -7,6 +6,7 @@ import { exportPeft } from "../../src/export/index.js";
 import { scratchFolder } from "../io/scratch.js";
 import { changeJson, fixture, readJson } from "../models/folders.js";
 import { expectClose, valuesOf } from "../nn/helpers.js";
+import { copy } from "../../scripts/copy.js";
 
 const { ids, logits } = readJson(fixture("../export/peft.json"));
 const adapter = (name) => fixture(`../export/${name}`);
@@ -47,7 +47,7 @@ test.each([
   [{}, /no linear layer "model.layers.1/, { ...readJson(fixture("mistral"), "config.json"), num_hidden_layers: 1 }],
 ])("adapters with %j are refused (%s), and the model is as it was", async (change, message, config) => {
   const folder = scratchFolder();
-  cpSync(adapter("plain"), folder, { recursive: true });
+  copy(adapter("plain"), folder);
   changeJson(folder, "adapter_config.json", change);
   const model = new CausalLM(config ? { config } : { pretrained: fixture("mistral") });
   const state = () => [

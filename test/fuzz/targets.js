@@ -1,6 +1,6 @@
 // For each kind of file: a valid sample, how it is damaged, and how a user's program would read it.
 import * as tf from "@tensorflow/tfjs";
-import { cpSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { gzipSync } from "node:zlib";
@@ -12,6 +12,7 @@ import { readDeepSpeedConfig } from "../../dist/src/strategies/deepspeed/config.
 import { makeJob } from "../trainer/job.js";
 import { mutateBytes, mutateCsv, mutateGzip, mutateJson, mutateSafetensors, mutateYaml } from "./mutations.js";
 import { CSV, DEEPSPEED, IDX, INC_CONFIG, MEASUREMENTS, RECIPE, ROPE_SCALING, SCALES } from "./samples.js";
+import { copy } from "../../scripts/copy.js";
 
 const { convert, CSVData, FP8Config, HPUCheckpointIO, Llama, loadQuantized, loadSafetensors, nn, Trainer } = trencadis;
 const fixture = (path) => fileURLToPath(new URL(`../fixtures/${path}`, import.meta.url));
@@ -64,7 +65,7 @@ function resume(ckptPath) {
 }
 
 const LLAMA = "quantization/version-1-llama";
-const inLlamaFolder = { load: loadFolder, prepare: (folder) => cpSync(fixture(LLAMA), folder, { recursive: true }) };
+const inLlamaFolder = { load: loadFolder, prepare: (folder) => copy(fixture(LLAMA), folder) };
 const llamaConfig = JSON.parse(readFileSync(fixture(`${LLAMA}/config.json`)));
 const checkpoint = safetensors("checkpoints/version-1.safetensors", "trencadis.state");
 

@@ -9,6 +9,7 @@ import { cli, printedConfig, results, TEXT_JOB } from "../cli/in-process.js";
 import { fixture } from "../models/folders.js";
 import { runNode } from "../distributed/ranks.js";
 import { environmentFor, MockHub } from "./mock-hub.js";
+import { copy } from "../../scripts/copy.js";
 
 const NAME = "acme/llama";
 const FOLDER = fixture("llama");
@@ -73,7 +74,7 @@ test("a run records its commit, and its config.yaml keeps to it when the branch 
 });
 
 test("in a recipe, a folder beside it wins, and a wrong name is reported with its line", async () => {
-  fs.cpSync(FOLDER, join(folder, NAME), { recursive: true });
+  copy(FOLDER, join(folder, NAME));
   const config = await printedConfig(scratch(), join(folder, "recipe.yaml"));
   expect(config.model.init_args.pretrained).toBe(join(folder, NAME));
   fs.writeFileSync(join(folder, "recipe.yaml"), RECIPE.replace(NAME, "acme/lama"));

@@ -1,4 +1,3 @@
-import { cpSync } from "node:fs";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { AutoModel, CausalLM, labelsOf, loadSafetensors, registerFamily, saveSafetensors, storageOf } from "trencadis";
@@ -9,6 +8,7 @@ import { printedConfig, results, TEXT_JOB } from "../cli/in-process.js";
 import { expectClose } from "../nn/helpers.js";
 import { caseFolder, Holder, openCase } from "./family-cases.js";
 import { changeJson, copyOf, readJson } from "./folders.js";
+import { copy } from "../../scripts/copy.js";
 
 afterEach(() => vi.restoreAllMocks());
 
@@ -20,7 +20,7 @@ const listen = (method) => {
 /** A copy of a case with changes to its config, whose weights `rename` gives other names, or drops. */
 function changedCase(name, { config = {}, rename = (key) => key, add = {} }) {
   const folder = scratch();
-  cpSync(caseFolder(name), folder, { recursive: true });
+  copy(caseFolder(name), folder);
   changeJson(folder, "config.json", config);
   const file = join(folder, "model.safetensors");
   const kept = Object.entries(loadSafetensors(file).tensors).filter(([key]) => rename(key));

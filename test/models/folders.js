@@ -1,7 +1,8 @@
-import { cpSync, readFileSync, writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { scratch } from "../cli/folders.js";
+import { copy } from "../../scripts/copy.js";
 
 export const FAMILIES = ["llama", "mistral", "qwen2"];
 export const fixture = (name) => fileURLToPath(new URL(`../fixtures/pretrained/${name}`, import.meta.url));
@@ -15,7 +16,7 @@ export function changeJson(folder, name, change) {
 /** A copy of a tiny model's folder that a test may spoil, with these changes to its config.json. */
 export function copyOf(family, change) {
   const folder = scratch();
-  cpSync(fixture(family), folder, { recursive: true });
+  copy(fixture(family), folder);
   if (change) changeJson(folder, "config.json", change);
   return folder;
 }

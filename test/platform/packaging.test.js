@@ -6,6 +6,7 @@ import { addonPaths } from "../../src/native/build.js";
 import { findCompiler, words } from "../../src/native/compiler.js";
 import { hostTarget, prebuiltName, TARGETS, VERSION } from "../../src/native/targets.js";
 import { application, link, node, ROOT, scratch, writeFiles } from "../cli/folders.js";
+import { copy } from "../../scripts/copy.js";
 
 const ADDON = addonPaths().find(fs.existsSync) ?? join(ROOT, "prebuilds", prebuiltName(hostTarget()));
 const PROGRAM = 'import { engineInfo } from "trencadis"; console.log(engineInfo().engine);';
@@ -19,8 +20,7 @@ test("prebuilt addons are named for the package's version", () => {
 
 test("a release runs with no compiler, and explains an addon that does not load", () => {
   const folder = scratch({ "main.js": PROGRAM });
-  for (const part of ["package.json", "dist", "src/native"])
-    fs.cpSync(join(ROOT, part), join(folder, part), { recursive: true });
+  for (const part of ["package.json", "dist", "src/native"]) copy(join(ROOT, part), join(folder, part));
   link(join(ROOT, "node_modules"), join(folder, "node_modules"));
   const prebuilt = join("prebuilds", prebuiltName(hostTarget()));
   const run = (addon) => {

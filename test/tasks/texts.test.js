@@ -1,10 +1,11 @@
-import { cpSync, readFileSync, rmSync } from "node:fs";
+import { readFileSync, rmSync } from "node:fs";
 import * as tf from "@tensorflow/tfjs";
 import { Float8WeightOnlyConfig, LabeledTextData, loadModel, optim, quantize } from "trencadis";
 import { seedEverything, TextClassifier } from "trencadis";
 import { expect, test } from "vitest";
 import { makeTrainer } from "../trainer/helpers.js";
 import { capturePrinted, EXPECTED, files, fixture, REVIEWS } from "./helpers.js";
+import { copy } from "../../scripts/copy.js";
 
 const printed = capturePrinted();
 const optimizer = (all) => new optim.AdamW(all, { lr: 0.01 });
@@ -12,7 +13,7 @@ const SAMPLES = ["the food was great", "the phone was very bad"];
 
 async function trained(dataOptions, { records = REVIEWS, model: options, trainer: settings } = {}) {
   const path = files({ "a.json": records });
-  cpSync(fixture("bert"), path("base"), { recursive: true });
+  copy(fixture("bert"), path("base"));
   seedEverything(1);
   const config = { hidden_dropout_prob: 0, attention_probs_dropout_prob: 0 };
   const model = new TextClassifier({ pretrained: path("base"), config, ...options });

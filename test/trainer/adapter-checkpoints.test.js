@@ -1,4 +1,4 @@
-import { cpSync, rmSync, writeFileSync } from "node:fs";
+import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import * as tf from "@tensorflow/tfjs";
@@ -16,6 +16,7 @@ import {
 import { expect, test } from "vitest";
 import { OpenCheckpoint } from "../../src/trainer/checkpoints/checkpoint.js";
 import { captureNotices, makeTrainer, temporaryFolder, weightsOf } from "./helpers.js";
+import { copy } from "../../scripts/copy.js";
 
 captureNotices();
 
@@ -28,7 +29,7 @@ const namesIn = (path) => weightsIn(path).map(([name]) => name);
 
 function copyOfBase() {
   const folder = join(temporaryFolder(), "base");
-  cpSync(new URL("../fixtures/pretrained/mistral", import.meta.url), folder, { recursive: true });
+  copy(new URL("../fixtures/pretrained/mistral", import.meta.url), folder);
   return folder;
 }
 
