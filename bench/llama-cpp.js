@@ -1,5 +1,6 @@
 // llama.cpp, through the ready-built binaries of node-llama-cpp that bench/peers/setup.sh installs.
 import { existsSync } from "node:fs";
+import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { PEERS_HOME } from "./contenders.js";
@@ -14,7 +15,8 @@ const llama = await nodeLlamaCpp.getLlama({ gpu: false, build: "never", logLevel
 export async function withGguf(modelPath, use) {
   const model = await llama.loadModel({ modelPath });
   try {
-    const threads = Number(process.env.TRENCADIS_NUM_THREADS ?? 0);
+    // Its default is at least four threads, which spin and all but stop on fewer cores.
+    const threads = Number(process.env.TRENCADIS_NUM_THREADS ?? availableParallelism());
     const context = await model.createContext({ contextSize: 256, threads, flashAttention: false });
     return await use(model, context.getSequence());
   } finally {
