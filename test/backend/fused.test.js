@@ -4,6 +4,8 @@ import { autocast, fused, storageOf, toStorage } from "trencadis";
 import { expect, test } from "vitest";
 import { NO_COLUMN, rowLogSumExp, shardLossGradient } from "../../src/backend/fused/shard-loss.js";
 import { adamUpdate, sumOfSquares, writeTokens } from "../../src/backend/index.js";
+import { ALONE } from "../../src/distributed/index.js";
+import { shardedCrossEntropy } from "../../src/distributed/tensor-parallel/cross-entropy.js";
 import { describeEngines, describePaths, expectClose, expectSameAsTfjs, integers, normal } from "./helpers.js";
 
 const width = fc.constantFrom(1, 7, 16, 33, 130);
@@ -139,6 +141,16 @@ describeEngines("fused ops", () => {
     const loss = autocast({}, () => fused.crossEntropy(logits, tf.tensor([2], [1], "int32")));
     expect([storageOf(loss), loss.dataSync()[0]]).toEqual(["float32", expect.closeTo(Math.LN2, 6)]);
     expect(Math.abs(fused.crossEntropy(logits, tf.tensor([-100], [1], "int32")).dataSync()[0])).toBe(0);
+  });
+
+  test("a group of one rank gives the whole cross-entropy and its gradient", () => {
+    const labels = tf.tensor([4, -100, 0, 2, 2, 1], [2, 3], "int32");
+    const [sharded, whole] = [
+      (x) => shardedCrossEntropy(x, labels, { group: ALONE, sizes: [5], ignoreIndex: -100 }),
+      (x) => fused.crossEntropy(x, labels),
+    ].map((loss) => tf.valueAndGrad((x) => tf.mul(loss(x), 3))(normal([2, 3, 5])));
+    expectClose(sharded.value, whole.value, 2e-6);
+    expectClose(sharded.grad, whole.grad, 2e-6);
   });
 
   test("a mistake names the op, the rule and the shapes", () => {
