@@ -1,6 +1,6 @@
 // Real tokenizers, as they come and as we save them, against AutoTokenizer: node bench/tokenizers.js [name or folder ...]
 import { execFileSync } from "node:child_process";
-import { cpSync, mkdtempSync, rmSync } from "node:fs";
+import { copyFileSync, mkdtempSync, rmSync } from "node:fs";
 import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -42,7 +42,7 @@ const ours = names.map((path, index) => {
   const tokenizer = new PretrainedTokenizer({ path });
   const saved = join(scratch, String(index));
   tokenizer.savePretrained(saved);
-  cpSync(join(tokenizer.folder, "config.json"), join(saved, "config.json"), { dereference: true });
+  copyFileSync(join(tokenizer.folder, "config.json"), join(saved, "config.json"));
   return {
     folders: [tokenizer.folder, saved],
     ids: texts.map((text) => tokenizer.encode(text, { addSpecialTokens: true })),
