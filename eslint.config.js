@@ -42,6 +42,18 @@ export default defineConfig(
   typescript.configs.recommended,
   { languageOptions: { globals: globals.node } },
   ...layerRules,
+  {
+    files: ["src/**"],
+    rules: {
+      "no-restricted-syntax": [
+        "error",
+        {
+          selector: "Identifier[name=/^(rmSync|cpSync)$/]",
+          message: "It fails on accented paths on Windows in some releases of Node. Use io/remove.ts or copyFileSync.",
+        },
+      ],
+    },
+  },
   forbid(
     ["callbacks/**", "examples/**"],
     "/src/(?!(index|api)\\.js$)",

@@ -1,7 +1,8 @@
 /** Opens the model of a run, for the commands that take a run wherever they take a model's folder. */
-import { existsSync, mkdtempSync, rmSync } from "node:fs";
+import { existsSync, mkdtempSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
+import { removeFolder } from "../io/remove.js";
 import { familyOf } from "../models/families/registry.js";
 import { resolveModel } from "../models/hub/index.js";
 import { AutoModel, CausalLM } from "../models/index.js";
@@ -93,6 +94,6 @@ export async function withExportedFolder<T>(source: string, action: (folder: str
     }
     return await action(folder);
   } finally {
-    rmSync(folder, { recursive: true, force: true });
+    removeFolder(folder);
   }
 }

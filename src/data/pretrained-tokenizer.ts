@@ -1,9 +1,9 @@
 import { createHash } from "node:crypto";
-import { rmSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { z } from "zod";
 import { readTextFile, writeFileAtomic } from "../io/index.js";
+import { removeFile } from "../io/remove.js";
 import { messageOf, UsageError } from "../support/errors.js";
 import { parseOptions } from "../support/options.js";
 import type { State } from "../support/state.js";
@@ -197,8 +197,7 @@ export class PretrainedTokenizer implements Tokenizer {
     writeFileAtomic(join(folder, TOKENIZER_FILE), JSON.stringify(whole));
     writeFileAtomic(join(folder, TOKENIZER_CONFIG_FILE), `${JSON.stringify(config, null, 2)}\n`);
     // What an earlier tokenizer left would be read as this one's.
-    for (const name of [SPECIAL_TOKENS_FILE, ADDED_TOKENS_FILE, TEMPLATE_FILE])
-      rmSync(join(folder, name), { force: true });
+    for (const name of [SPECIAL_TOKENS_FILE, ADDED_TOKENS_FILE, TEMPLATE_FILE]) removeFile(join(folder, name));
     if (typeof settings.chat_template === "string")
       writeFileAtomic(join(folder, TEMPLATE_FILE), settings.chat_template);
   }

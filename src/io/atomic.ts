@@ -4,6 +4,7 @@ import { hostname } from "node:os";
 import { basename, dirname, join } from "node:path";
 import { threadId } from "node:worker_threads";
 import { errorCode, fileError, writeAll } from "./files.js";
+import { removeFile } from "./remove.js";
 
 const HOST = createHash("sha256").update(hostname()).digest("hex").slice(0, 8);
 const TEMPORARY_NAME = /^\..*\.([0-9a-f]{8})-(\d+)-\d+\.partial$/;
@@ -33,7 +34,7 @@ function removeAbandonedTemporaries(folder: string): void {
     if (host === undefined) continue;
     const path = join(folder, name);
     const writerDied = host === HOST && !isRunning(Number(pid));
-    if (writerDied || Date.now() - fs.statSync(path).mtimeMs > ABANDONED_AFTER_MS) fs.rmSync(path, { force: true });
+    if (writerDied || Date.now() - fs.statSync(path).mtimeMs > ABANDONED_AFTER_MS) removeFile(path);
   }
 }
 

@@ -1,6 +1,7 @@
 // Builds the addon with nothing but a C++ compiler. Plain JavaScript, because it runs before anything is compiled.
 import { createHash } from "node:crypto";
-import { accessSync, constants, existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from "node:fs";
+import { accessSync, constants, existsSync, mkdirSync, readdirSync, readFileSync, renameSync } from "node:fs";
+import { rm } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { availableParallelism, homedir } from "node:os";
 import { basename, dirname, join } from "node:path";
@@ -127,7 +128,7 @@ async function produce(output, compiler, args) {
     await runCompiler(compiler, [...args, "-o", join(scratch, basename(output))], inSource());
     if (!existsSync(output)) renameSync(join(scratch, basename(output)), output);
   } finally {
-    rmSync(scratch, { recursive: true, force: true });
+    await rm(scratch, { recursive: true, force: true });
   }
 }
 

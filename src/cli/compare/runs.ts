@@ -1,12 +1,13 @@
 /** Gives each precision a process of its own, so that none inherits another's warm code, memory or state. */
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdtempSync, readFileSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { deserialize } from "node:v8";
 import type { Precision } from "../../index.js";
+import { removeFolder } from "../../io/remove.js";
 import { UsageError } from "../../support/errors.js";
 import { type Recipe, recipeAsYaml } from "../recipe/recipe.js";
 import { type Measurement, summarizeCosts } from "./measure.js";
@@ -57,7 +58,7 @@ class Runner {
 
   close(): void {
     for (const signal of SIGNALS) process.off(signal, this.#forward);
-    rmSync(this.#folder, { recursive: true, force: true });
+    removeFolder(this.#folder);
   }
 }
 

@@ -1,5 +1,5 @@
 /** A folder with an ONNX graph, laid out as transformers.js reads it. */
-import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { existsSync, mkdtempSync, readdirSync, readFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
@@ -11,6 +11,7 @@ import { TOKENIZER_CONFIG_FILE } from "../../data/tokenizers/folder.js";
 import { shardingOf } from "../../distributed/tensor-parallel/sharding.js";
 import { writeFileAtomic } from "../../io/index.js";
 import { readJsonObject } from "../../io/json.js";
+import { removeFile, removeFolder } from "../../io/remove.js";
 import { asJson } from "../../models/pretrained/companions.js";
 import { CONFIG_FILE } from "../../models/pretrained/folder.js";
 import type { SaveOptions } from "../../models/pretrained/save.js";
@@ -80,7 +81,7 @@ function saveDescription(model: Savable, folder: string): void {
       if (!isWeights(name)) writeFileAtomic(join(folder, name), readFileSync(join(scratch, name)));
     }
   } finally {
-    rmSync(scratch, { recursive: true, force: true });
+    removeFolder(scratch);
   }
 }
 
@@ -108,7 +109,7 @@ export function exportOnnx(model: Module, folder: string, options?: OnnxOptions)
   const graph = graphOf(model);
   writeFileAtomic(join(folder, ONNX_FILE), encodeModel(graph));
   if (dtype === "q8") writeFileAtomic(join(folder, EIGHT_BIT_FILE), encodeModel(withEightBitWeights(graph)));
-  else rmSync(join(folder, EIGHT_BIT_FILE), { force: true });
+  else removeFile(join(folder, EIGHT_BIT_FILE));
   saveDescription(model as Savable, folder);
   if (model instanceof Classifier) describeInputs(model, folder);
 }

@@ -1,6 +1,7 @@
 import * as fs from "node:fs";
 import { basename, dirname, join, relative, resolve } from "node:path";
 import { replaceFile, writeFileAtomic } from "../../io/atomic.js";
+import { removeFile } from "../../io/remove.js";
 import { isCommit } from "./names.js";
 import { cacheFolder, isSwitchedOn } from "./settings.js";
 
@@ -74,7 +75,7 @@ export class ModelCache {
   place(hash: string, commit: string, file: string, { isNew }: { isNew: boolean }): void {
     const [blob, path] = [this.blob(hash), this.snapshot(commit, file)];
     fs.mkdirSync(dirname(path), { recursive: true });
-    fs.rmSync(path, { force: true });
+    removeFile(path);
     if (trySymlink(blob, path)) return;
     const source = isNew ? blob : `${blob}.${process.pid}.incomplete`;
     if (!isNew) fs.copyFileSync(blob, source, fs.constants.COPYFILE_FICLONE);

@@ -3,6 +3,7 @@ import { createHash } from "node:crypto";
 import * as fs from "node:fs";
 import { dirname } from "node:path";
 import { replaceFile } from "../../io/atomic.js";
+import { removeFile } from "../../io/remove.js";
 import { UsageError } from "../../support/errors.js";
 import { networkError, TransientError, withRetries, type HubClient, type RemoteFile } from "./client.js";
 import { DownloadProgress } from "./progress.js";
@@ -66,7 +67,7 @@ export async function download(hub: HubClient, commit: string, remote: RemoteFil
       () => sizeOf(partial),
     );
     if (await hasHash(partial, remote.hash)) return replaceFile(partial, target);
-    fs.rmSync(partial);
+    removeFile(partial);
   }
   throw new UsageError(
     `${remote.file} of ${hub.name} arrived twice with the wrong hash, and was discarded. ` +

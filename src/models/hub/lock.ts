@@ -4,6 +4,7 @@ import { hostname } from "node:os";
 import { dirname } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { errorCode } from "../../io/files.js";
+import { removeFile } from "../../io/remove.js";
 
 const POLL_MS = 100;
 const REFRESH_MS = 2_000;
@@ -45,7 +46,7 @@ async function acquire(path: string, owner: string, onWait: () => void): Promise
     const held = inspect(path);
     if (held && held.mark !== seen.mark) seen = { mark: held.mark, since: performance.now() };
     if (held && (hasDied(held.owner) || performance.now() - seen.since > ABANDONED_AFTER_MS)) {
-      fs.rmSync(path, { force: true });
+      removeFile(path);
       continue;
     }
     if (tries === 10) onWait();
@@ -61,6 +62,6 @@ export async function withLock<Result>(path: string, onWait: () => void, action:
     return await action();
   } finally {
     clearInterval(refresh);
-    if (inspect(path)?.owner === owner) fs.rmSync(path, { force: true });
+    if (inspect(path)?.owner === owner) removeFile(path);
   }
 }

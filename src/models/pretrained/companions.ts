@@ -1,10 +1,11 @@
 /** The files of a saved folder that are neither its config nor its weights. */
-import { existsSync, rmSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { ByteTokenizer, PretrainedTokenizer, type Tokenizer } from "../../data/index.js";
 import { byteTokenizerSource } from "../../data/tokenizers/bytes.js";
 import { hasVocabulary, TOKENIZER_FILE } from "../../data/tokenizers/vocabulary-files.js";
 import { readTextFile, writeFileAtomic } from "../../io/index.js";
+import { removeFile } from "../../io/remove.js";
 import { warnOnce } from "../../support/errors.js";
 import { GENERATION_FILE } from "./folder.js";
 
@@ -43,5 +44,5 @@ export function saveCompanions(target: string, companions: Companions, vocabular
   if (generation && Object.keys(generation).length > 0) writeFileAtomic(to, asJson(generation));
   // Rewritten as plain UTF-8, which is all that Python reads.
   else if (from && existsSync(from)) writeFileAtomic(to, readTextFile(from));
-  else rmSync(to, { force: true });
+  else removeFile(to);
 }

@@ -1,9 +1,10 @@
-import { existsSync, readdirSync, rmSync } from "node:fs";
+import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { BYTES_PER_VALUE, storageOf, type Storage } from "../../backend/index.js";
 import { readTextFile, saveSafetensors, writeFileAtomic } from "../../io/index.js";
+import { removeFile } from "../../io/remove.js";
 import type { Module } from "../../nn/index.js";
 import { warnOfUnsavedPatches } from "../../quantization/inc/saving.js";
 import { exportWeights, type Export } from "../../quantization/lora/export.js";
@@ -73,7 +74,7 @@ function inSavedLayout(exported: Export, model: Module, { weights: layout }: Fam
 function saveImageSettings(target: string, source: string | undefined): void {
   const [from, to] = [source && join(source, IMAGE_SETTINGS_FILE), join(target, IMAGE_SETTINGS_FILE)];
   if (from && existsSync(from)) writeFileAtomic(to, readTextFile(from));
-  else rmSync(to, { force: true });
+  else removeFile(to);
 }
 
 /** That of the last norm, which no conversion changes. */
@@ -120,7 +121,7 @@ function saveWeights(folder: string, { weights, metadata: manifest }: Export, ma
   }
   // An earlier save in another layout would be read in place of this one.
   for (const name of readdirSync(folder))
-    if (WEIGHT_FILES.test(name) && !written.includes(name)) rmSync(join(folder, name));
+    if (WEIGHT_FILES.test(name) && !written.includes(name)) removeFile(join(folder, name));
 }
 
 /** Writes a folder that transformers loads, unless its weights stay quantized. */

@@ -1,9 +1,10 @@
 /** The calibration log, which INC's and HQT's environment variables control. */
-import { appendFileSync, existsSync, mkdirSync, renameSync, rmSync, statSync } from "node:fs";
+import { appendFileSync, existsSync, mkdirSync, renameSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
 import { z } from "zod";
 import { fileError } from "../../io/files.js";
+import { removeFile } from "../../io/remove.js";
 import { messageOf, warnOnce } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
 
@@ -50,7 +51,7 @@ function rotate(path: string, backups: number): void {
   const nameOf = (age: number) => (age === 0 ? path : `${path}.${age}`);
   let oldest = 0;
   while (oldest < backups && existsSync(nameOf(oldest))) oldest++;
-  rmSync(nameOf(oldest), { force: true });
+  removeFile(nameOf(oldest));
   for (let age = oldest; age > 0; age--) renameSync(nameOf(age - 1), nameOf(age));
 }
 

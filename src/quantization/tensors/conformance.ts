@@ -1,11 +1,12 @@
 /** What every quantized tensor type must do, as plain functions that any test runner can call. */
 import assert from "node:assert/strict";
-import { mkdtempSync, rmSync } from "node:fs";
+import { mkdtempSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { storageOf, toStorage } from "../../backend/index.js";
+import { removeFolder } from "../../io/remove.js";
 import { Linear } from "../../nn/index.js";
 import { autocast } from "../../precision/index.js";
 import { parseOptions } from "../../support/options.js";
@@ -127,7 +128,7 @@ const CHECKS: Record<string, (subject: Subject) => void> = {
 
   "reloads from a file exactly"({ weight, x, own }) {
     const folder = mkdtempSync(join(tmpdir(), "trencadis-conformance-"));
-    own({ dispose: () => rmSync(folder, { recursive: true }) });
+    own({ dispose: () => removeFolder(folder) });
     const path = join(folder, "layer.safetensors");
     saveQuantized(new QuantizedLinear(weight), path);
     const loaded = loadQuantized(own(new Linear(weight.shape[1], weight.shape[0], { bias: false })), path);

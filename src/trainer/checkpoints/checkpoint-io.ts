@@ -1,7 +1,7 @@
-import { rmSync } from "node:fs";
 import * as tf from "@tensorflow/tfjs";
 import { z } from "zod";
 import { loadSafetensors, saveSafetensors } from "../../io/index.js";
+import { removeFile } from "../../io/remove.js";
 import type { TensorReader } from "../../io/safetensors.js";
 import { messageOf, UsageError } from "../../support/errors.js";
 import { parseOptions } from "../../support/options.js";
@@ -73,7 +73,7 @@ export class CheckpointIO {
   }
 
   removeCheckpoint(path: string): void {
-    rmSync(path, { force: true });
+    removeFile(path);
   }
 }
 
