@@ -46,9 +46,9 @@ const JOBS = {
   },
 };
 
-async function fitOnce({ model, data }, path) {
+async function fitOnce({ model, data }, path, maxEpochs) {
   const trainer = new trencadis.Trainer({
-    maxEpochs: 1,
+    maxEpochs,
     logger: false,
     enableCheckpointing: false,
     enableProgressBar: false,
@@ -59,11 +59,11 @@ async function fitOnce({ model, data }, path) {
   console.log(JSON.stringify({ seconds: (user + system) / 1e6, mebibytes: process.resourceUsage().maxRSS / 1024 }));
 }
 
-async function measure(name, count) {
+async function measure(name, count, epochs = 1) {
   const folder = mkdtempSync(join(tmpdir(), "trencadis-"));
   try {
     await JOBS[name].write(join(folder, "data"), count);
-    const words = [fileURLToPath(import.meta.url), "--fit", name, join(folder, "data")];
+    const words = [fileURLToPath(import.meta.url), "--fit", name, join(folder, "data"), String(epochs)];
     // Threads that wait by spinning would count as work.
     const env = { ...process.env, TRENCADIS_NUM_THREADS: "1" };
     return JSON.parse(execFileSync(process.execPath, words, { env, encoding: "utf8", stdio: "pipe" }));
@@ -73,7 +73,7 @@ async function measure(name, count) {
 }
 
 const words = process.argv.slice(2);
-if (words[0] === "--fit") await fitOnce(JOBS[words[1]], words[2]);
+if (words[0] === "--fit") await fitOnce(JOBS[words[1]], words[2], Number(words[3]));
 else {
   for (const name of words.length > 0 ? words : Object.keys(JOBS)) {
     const { count } = JOBS[name];
@@ -83,5 +83,8 @@ else {
     console.log(
       `${count} and ${10 * count} ${name}: ${both("seconds", 1)} CPU seconds (${ratio} times), ${both("mebibytes", 0)} MiB resident`,
     );
+    // Memory takes some steps to level off, so equal steps show what the size of the data costs.
+    const { mebibytes } = await measure(name, count, 10);
+    console.log(`${count} ${name} for ten epochs: ${mebibytes.toFixed(0)} MiB resident`);
   }
 }
