@@ -1,12 +1,13 @@
 // Exported classifiers in transformers.js, against ours: node bench/onnx.js [run, folder or hub name ...]
 // It needs "bench/peers/setup.sh onnx". Text models also run in examples/web, in the Chromium on the PATH or in $CHROMIUM.
-import { cpSync, existsSync, mkdtempSync, rmSync, statSync, symlinkSync } from "node:fs";
+import { existsSync, mkdtempSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
 import sharp from "sharp";
 import { exportOnnx, loadModel } from "trencadis";
 import { createServer } from "vite";
+import { copy } from "../scripts/copy.js";
 import { PEERS_HOME } from "./contenders.js";
 
 const TOLERANCE = 1e-3;
@@ -105,8 +106,7 @@ async function inBrowser(site, dtype, texts) {
 for (const source of process.argv.length > 2 ? process.argv.slice(2) : USUAL) {
   const site = mkdtempSync(join(tmpdir(), "trencadis-web-"));
   try {
-    cpSync(new URL("../examples/web", import.meta.url), site, {
-      recursive: true,
+    copy(new URL("../examples/web", import.meta.url), site, {
       filter: (path) => !/web.(node_modules|public)/.test(path),
     });
     symlinkSync(join(PEERS_HOME, "onnx/node_modules"), join(site, "node_modules"), "junction");

@@ -12,7 +12,7 @@ const TEMPORARY_NAME = /^\..*\.([0-9a-f]{8})-(\d+)-\d+\.partial$/;
 const ABANDONED_AFTER_MS = 24 * 60 * 60 * 1000;
 const LONGEST_PAUSE_MS = 3000;
 
-function isRunning(pid: number): boolean {
+export function isRunning(pid: number): boolean {
   try {
     return process.kill(pid, 0);
   } catch (error) {

@@ -3,6 +3,7 @@ import * as fs from "node:fs";
 import { hostname } from "node:os";
 import { dirname } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { isRunning } from "../../io/atomic.js";
 import { errorCode } from "../../io/files.js";
 import { removeFile } from "../../io/remove.js";
 
@@ -12,12 +13,7 @@ const ABANDONED_AFTER_MS = 30_000;
 
 function hasDied(owner: string): boolean {
   const [pid, host] = owner.split(" ");
-  if (host !== hostname()) return false;
-  try {
-    return !process.kill(Number(pid), 0);
-  } catch (error) {
-    return errorCode(error) === "ESRCH";
-  }
+  return host === hostname() && !isRunning(Number(pid));
 }
 
 /** The lock's owner, and a mark that changes for as long as the owner lives. */
